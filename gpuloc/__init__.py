@@ -1,0 +1,26 @@
+"""Orbital localization for molecules and metalloproteins, on CUDA GPUs and CPUs.
+
+The names in `__all__` are the whole public interface; every submodule is private.
+"""
+
+from gpuloc.errors import (
+    ConvergenceWarning,
+    DeviceError,
+    GpulocError,
+    GpulocWarning,
+    InputError,
+    MemoryLimitError,
+)
+from gpuloc.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DeviceError",
+    "GpulocError",
+    "GpulocWarning",
+    "InputError",
+    "MemoryLimitError",
+    "Result",
+]

@@ -1,0 +1,46 @@
+"""A molecule with its orbitals, wherever they came from."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+class Site(NamedTuple):
+    """An atom's place in a protein, as a PDB file names it."""
+
+    residue: str
+    number: str
+    chain: str
+    atom: str
+
+
+@dataclass(frozen=True, eq=False)
+class Wavefunction:
+    """Orbitals in PySCF's conventions.
+
+    Attributes:
+        mol: a built `pyscf.gto.Mole`; its nuclear charges are those that the electrons see.
+        mo_coeff: (nao, nmo), or a pair of them (α, β) for an unrestricted state.
+        mo_occ: (nmo,) from 0 to 2, or a pair from 0 to 1.
+        mo_energy: shaped as `mo_occ`, in hartree; NaN where the source has none.
+        title: the source's own title, as plain text.
+        notes: each repair or assumption made in reading it.
+        sites: one entry an atom, where the source names residues.
+    """
+
+    mol: Any
+    mo_coeff: Any
+    mo_occ: Any
+    mo_energy: Any
+    title: str = ""
+    notes: tuple[str, ...] = ()
+    sites: tuple[Site, ...] | None = None
+
+    @property
+    def unrestricted(self) -> bool:
+        return bool(self.mo_coeff[0].ndim == 2)
+
+    def spins(self) -> list[tuple[Any, Any, Any]]:
+        """(mo_coeff, mo_occ, mo_energy) of each set of orbitals: one if restricted, else two."""
+        if self.unrestricted:
+            return list(zip(self.mo_coeff, self.mo_occ, self.mo_energy, strict=True))
+        return [(self.mo_coeff, self.mo_occ, self.mo_energy)]
