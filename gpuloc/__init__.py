@@ -11,7 +11,9 @@ from gpuloc.errors import (
     InputError,
     MemoryLimitError,
 )
+from gpuloc.io import load
 from gpuloc.result import Result
+from gpuloc.wavefunction import Wavefunction
 
 __version__ = "0.1.0"
 
@@ -23,4 +25,6 @@ __all__ = [
     "InputError",
     "MemoryLimitError",
     "Result",
+    "Wavefunction",
+    "load",
 ]
