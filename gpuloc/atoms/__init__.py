@@ -1,0 +1,1 @@
+"""What belongs to an atom: reference orbitals, populations and fitting bases, in host NumPy."""
