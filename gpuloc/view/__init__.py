@@ -1,0 +1,1 @@
+"""Pictures of orbitals: an HTML page, a PNG sheet and cube files."""

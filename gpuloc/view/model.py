@@ -1,0 +1,86 @@
+"""The ball-and-stick model that orbitals are drawn on. Units: Å."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pyscf.data import elements, radii
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from gpuloc.view.field import Array
+from gpuloc.view.surface import Surface
+
+# Blue and amber stay apart for colour-blind readers and in grey print.
+LOBE_COLOURS = {1: "#3d7fd9", -1: "#f5a83a"}
+STICK_RADIUS = 0.065
+WHOLE_MOLECULE = 30
+
+_COLOURS = {
+    "H": "#f2f2f2", "B": "#f0b0a8", "C": "#6b6f75", "N": "#3b4cc0", "O": "#dd3b30",
+    "F": "#9bd96a", "Si": "#d9bf99", "P": "#ee8420", "S": "#e6cf35", "Cl": "#3fb950",
+    "Se": "#d99a1e", "Br": "#9c3226", "I": "#8a3aa8", "Mn": "#a070c0", "Fe": "#c4622d",
+    "Co": "#d9809a", "Ni": "#55a889", "Cu": "#bd7a45", "Zn": "#8489b8", "Au": "#dbb540",
+}  # fmt: skip
+_OTHER_COLOUR = "#9f94b8"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Atoms and bonds, indexed as in the molecule.
+
+    Attributes:
+        coords: (natm, 3).
+        radii: (natm,) of the balls; 0 for a ghost atom, which is not drawn.
+        colours: one "#rrggbb" an atom.
+        bonds: (nbond, 2) pairs of atoms.
+    """
+
+    coords: Array
+    radii: Array
+    colours: tuple[str, ...]
+    bonds: NDArray[np.intp]
+
+    def surroundings(self, surfaces: Sequence[Surface], atoms: Sequence[int]) -> NDArray[np.intp]:
+        """The atoms to draw with an orbital that lies mainly on `atoms`.
+
+        All of a small molecule. Of a large one, those within two bonds of `atoms` and those that
+        a surface touches.
+        """
+        real = self.radii > 0
+        if real.sum() <= WHOLE_MOLECULE:
+            return np.flatnonzero(real)
+        near = np.zeros(len(self.coords), dtype=bool)
+        near[list(atoms)] = True
+        for _ in range(2):
+            near[self.bonds[near[self.bonds].any(axis=1)]] = True
+        vertices = np.concatenate([surface.vertices for surface in surfaces])
+        distance, _ = KDTree(vertices).query(self.coords, distance_upper_bound=0.7)
+        return np.flatnonzero((near | np.isfinite(distance)) & real)
+
+
+def atomic_numbers(mol: Any) -> NDArray[np.intp]:
+    """Each atom's element, whatever an ECP takes off its charge; 0 for a ghost."""
+    return np.array([elements.charge(mol.atom_pure_symbol(a)) for a in range(mol.natm)])
+
+
+def build(mol: Any) -> Model:
+    numbers = atomic_numbers(mol)
+    coords = BOHR * mol.atom_coords()
+    covalent = BOHR * radii.COVALENT[np.minimum(numbers, len(radii.COVALENT) - 1)]
+    pairs = KDTree(coords).query_pairs(2 * covalent.max() + 0.4, output_type="ndarray")
+    length = np.linalg.norm(coords[pairs[:, 0]] - coords[pairs[:, 1]], axis=1)
+    bonded = (length < covalent[pairs].sum(axis=1) + 0.4) & (numbers[pairs] > 0).all(axis=1)
+    return Model(
+        coords,
+        np.where(numbers > 0, np.minimum(0.11 + 0.13 * covalent, 0.3), 0.0),
+        tuple(_COLOURS.get(elements.ELEMENTS[z], _OTHER_COLOUR) for z in numbers),
+        pairs[bonded],
+    )
+
+
+def shrinkage(surface: Surface) -> float:
+    """The factor on balls and sticks that keeps them from hiding a compact orbital."""
+    return min(1.0, surface.radius / 0.6)
