@@ -3,6 +3,7 @@
 The names in `__all__` are the whole public interface; every submodule is private.
 """
 
+from gpuloc.analysis import Analysis, analyze
 from gpuloc.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -18,6 +19,7 @@ from gpuloc.wavefunction import Wavefunction
 __version__ = "0.1.0"
 
 __all__ = [
+    "Analysis",
     "ConvergenceWarning",
     "DeviceError",
     "GpulocError",
@@ -26,5 +28,6 @@ __all__ = [
     "MemoryLimitError",
     "Result",
     "Wavefunction",
+    "analyze",
     "load",
 ]

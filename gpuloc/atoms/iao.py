@@ -59,7 +59,7 @@ def build(mol: Any, occupied: np.ndarray, overlap: np.ndarray | None = None) -> 
             orbitals = orthonormal(space.of_orbitals(occupied))
         except np.linalg.LinAlgError:
             raise InputError("the orbitals that define the IAOs are linearly dependent") from None
-        _polarize(vectors, orbitals, minimal.mol.intor_symmetric("int1e_ovlp"))
+        _polarize(vectors, orbitals, minimal.overlap)
     vectors, rank = symmetric(vectors)
     if rank < size:
         raise InputError(

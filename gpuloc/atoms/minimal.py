@@ -5,7 +5,7 @@ with an ECP. Elsewhere they are the leading contractions of ANO-RCC.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,11 @@ class Reference:
     n: np.ndarray
     l: np.ndarray
     core: np.ndarray
+
+    @cached_property
+    def overlap(self) -> np.ndarray:
+        """(m, m) the functions' overlap."""
+        return self.mol.intor_symmetric("int1e_ovlp")
 
 
 def period(number: int) -> int:

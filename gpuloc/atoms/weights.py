@@ -4,59 +4,55 @@ from typing import Any
 
 import numpy as np
 from pyscf.data.elements import CONFIGURATION
-from pyscf.data.radii import BRAGG
 from scipy.spatial.distance import cdist
 
 from gpuloc.atoms.basis import Kind, atomic_numbers, kinds
 from gpuloc.atoms.minimal import explicit_shells, reference_radials
 
 _REACH = 14.0  # bohr; atoms farther than this from A don't shape w_A.
+_FAINT = 1e-8
 
 
 def _neighbours(coords: np.ndarray, real: np.ndarray, atom: int) -> np.ndarray:
     return np.flatnonzero(real & (np.linalg.norm(coords - coords[atom], axis=1) < _REACH))
 
 
+def _step(mu: np.ndarray) -> np.ndarray:
+    """Becke's smooth step, from 1 at μ = −1 to 0 at μ = 1. It overwrites `mu`."""
+    for _ in range(3):
+        mu *= 1.5 - 0.5 * mu * mu
+    return 0.5 - 0.5 * mu
+
+
 class Becke:
-    """Becke's cells, with Treutler's adjustment for the atoms' Bragg radii, as in PySCF."""
+    """Becke's cells with no adjustment for the atoms' sizes, as in PySCF's Pipek–Mezey."""
 
     def __init__(self, mol: Any) -> None:
-        numbers = atomic_numbers(mol)
-        self._coords, self._real, self._sizes = mol.atom_coords(), numbers > 0, BRAGG[numbers]
+        self._coords, self._real = mol.atom_coords(), atomic_numbers(mol) > 0
 
     def __call__(self, atom: int, points: np.ndarray) -> np.ndarray:
         near = _neighbours(self._coords, self._real, atom)
-        coords, ratio = self._coords[near], np.sqrt(self._sizes[near] / self._sizes[near, None])
-        distances = cdist(points, coords)
-        gaps = cdist(coords, coords) + np.eye(len(near))
-        shifts = (0.25 * (ratio - ratio.T)).clip(-0.5, 0.5)
-
-        def step(mu: np.ndarray, shift: np.ndarray) -> np.ndarray:
-            mu += shift * (1 - mu * mu)
-            for _ in range(3):
-                mu *= 1.5 - 0.5 * mu * mu
-            return 0.5 - 0.5 * mu
+        distances = cdist(points, self._coords[near])
+        gaps = cdist(self._coords[near], self._coords[near]) + np.eye(len(near))
 
         def cell(b: int, rows: np.ndarray) -> np.ndarray:
             # The factor 2 cancels the step of ½ between the atom and itself.
-            mu = (distances[rows, b, None] - distances[rows]) / gaps[b]
-            return 2 * step(mu, shifts[b]).prod(axis=1)
+            return 2 * _step((distances[rows, b, None] - distances[rows]) / gaps[b]).prod(axis=1)
 
-        centre = int(np.searchsorted(near, atom))
-        own = cell(centre, np.arange(len(points)))
-        live = np.flatnonzero(own > 1e-11)
         # A cell function is at most its step against the nearest atom, which rules most out.
-        nearest = distances[live].argmin(axis=1)
-        mu = (distances[live] - distances[live, nearest, None]) / gaps[nearest]
-        bounds = step(mu, -shifts[nearest])
+        nearest = distances.argmin(axis=1)
+        bounds = _step((distances - distances.min(axis=1, keepdims=True)) / gaps[nearest])
+        centre = int(np.searchsorted(near, atom))
+        live = np.flatnonzero(bounds[:, centre] > _FAINT)
+        own = np.zeros(len(points))
+        own[live] = cell(centre, live)
         total = own.copy()
         for b in range(len(near)):
-            rows = live[bounds[:, b] * own[live] > 1e-9]
+            rows = live[bounds[live, b] * own[live] > _FAINT]
             if b != centre and len(rows):
                 total[rows] += cell(b, rows)
-        shares = np.zeros(len(points))
-        shares[live] = own[live] / np.maximum(total[live], 1e-3)
-        return shares
+        # Where every other cell was too faint to count, so is this one.
+        return np.divide(own, total, out=np.zeros_like(own), where=own > 2 * _FAINT)
 
 
 def _log_density(kind: Kind, radii: np.ndarray) -> np.ndarray:

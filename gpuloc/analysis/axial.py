@@ -1,0 +1,28 @@
+"""σ, π and δ weights of an atom's hybrid, from its angular momentum |m| about an axis."""
+
+from functools import cache
+
+import numpy as np
+from pyscf import gto
+
+
+@cache
+def _generators(l: int) -> np.ndarray:
+    """(3, 2l + 1, 2l + 1) the matrices of r × ∇ among PySCF's real harmonics."""
+    return gto.M(atom="He", basis=[[l, [1.0, 1.0]]], verbose=0).intor("int1e_cg_irxp", comp=3)
+
+
+def by_projection(amplitudes: np.ndarray, angular: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """(3,) the squared amplitudes with |m| = 0, 1, and 2 or more about the unit vector `axis`.
+
+    `amplitudes` (k,) are those of whole shells on one atom, and `angular` (k,) gives their l.
+    """
+    weights = np.zeros(3)
+    weights[0] = np.sum(amplitudes[angular == 0] ** 2)
+    for l in set(angular.tolist()) - {0}:
+        turn = np.tensordot(axis, _generators(l), 1)
+        squares, states = np.linalg.eigh(turn.T @ turn)
+        parts = amplitudes[angular == l].reshape(-1, 2 * l + 1) @ states
+        m = np.rint(np.sqrt(squares.clip(0, 4))).astype(int)
+        weights += np.bincount(m, (parts**2).sum(axis=0), minlength=3)
+    return weights

@@ -1,0 +1,108 @@
+"""What the analysis says of one orbital, and of one metal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+KINDS = (
+    "core",
+    "lone pair",
+    "unpaired",
+    "σ",
+    "π",
+    "δ",
+    "bent bond",
+    "multicentre",
+    "metal s",
+    "metal p",
+    "metal d",
+    "metal f",
+    "hybrid",
+    "vacant",
+    "σ*",
+    "π*",
+    "δ*",
+    "bent bond*",
+    "outer",
+)
+
+
+class Character(NamedTuple):
+    """Weights by angular momentum, which sum to 1."""
+
+    s: float
+    p: float
+    d: float
+    f: float
+
+
+class Axial(NamedTuple):
+    """Weights by |m| about a bond's axis (0, 1, and 2 or more), which sum to 1."""
+
+    sigma: float
+    pi: float
+    delta: float
+
+
+@dataclass(frozen=True)
+class Orbital:
+    """One localized orbital, described by its weights in the intrinsic atomic orbitals.
+
+    Attributes:
+        spin: 0 for α or a restricted set, 1 for β.
+        index: its column in that spin's `mo_coeff`, from 0.
+        occupation: its electrons, or None where a `Result` doesn't tell.
+        kind: one of `KINDS`.
+        label: such as "C2–O3 π" or "Fe1 3d"; atoms are numbered from 1 here.
+        atoms: the leading atoms, from 0, largest share first.
+        shares: the part of the orbital on each of those atoms.
+        character: the s, p, d and f weights of the whole orbital.
+        hybrids: the same for its part on each of `atoms`.
+        axial: its σ, π and δ weights about the axis of the first two atoms, if it has two.
+        energy: the diagonal Fock element in hartree, or None where the source has none.
+        centre: <r>, in bohr.
+        spread: <r²> − <r>², in bohr².
+    """
+
+    spin: int
+    index: int
+    occupation: float | None
+    kind: str
+    label: str
+    atoms: tuple[int, ...]
+    shares: tuple[float, ...]
+    character: Character
+    hybrids: tuple[Character, ...]
+    axial: Axial | None
+    energy: float | None
+    centre: tuple[float, float, float]
+    spread: float
+
+
+@dataclass(frozen=True)
+class Metal:
+    """A metal atom and the electrons that count as its own.
+
+    A count is fractional where metals share an electron evenly, and None where the orbitals
+    given don't determine it.
+
+    Attributes:
+        atom: its index, from 0.
+        name: as in the orbitals' labels.
+        element: its symbol.
+        ligands: the atoms within bonding distance, from 0.
+        d_count: its valence d electrons, (α, β).
+        f_count: its valence f electrons, (α, β).
+        oxidation_state: the neutral atom's valence electrons less its own.
+        margin: the gap in occupation, from 0 to 1, to the nearest other assignment.
+        warning: why the assignment is close or missing, or None.
+    """
+
+    atom: int
+    name: str
+    element: str
+    ligands: tuple[int, ...]
+    d_count: tuple[float | None, float | None]
+    f_count: tuple[float | None, float | None]
+    oxidation_state: float | None
+    margin: float | None
+    warning: str | None

@@ -1,0 +1,116 @@
+"""The atoms of a molecule as a chemist sees them: their names, the metals, and what is bonded."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyscf.data.elements import ELEMENTS
+from pyscf.data.radii import COVALENT
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from gpuloc.atoms.basis import atomic_numbers
+from gpuloc.errors import InputError
+from gpuloc.wavefunction import Site
+
+# Ghosts, the non-metals and the metalloids.
+_NOT_METALS = (0, 1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86)
+_STRETCH = 1.25  # The longest bond, in sums of covalent radii.
+
+
+def _printable(text: str) -> str:
+    """Names come from users' files, and go to terminals."""
+    return "".join(c for c in str(text) if c.isprintable()).strip()
+
+
+class Skeleton:
+    """Names and connectivity.
+
+    Attributes:
+        numbers: (natm,) atomic numbers, 0 for a ghost.
+        coords: (natm, 3) in bohr.
+        is_metal: (natm,).
+        names: such as "C2", or with residues "Cys6 SG".
+    """
+
+    def __init__(self, mol: Any, sites: Sequence[Site] | None) -> None:
+        if sites is not None and len(sites) != mol.natm:
+            raise InputError(f"there are {len(sites)} sites for {mol.natm} atoms")
+        self.numbers, self.coords = atomic_numbers(mol), mol.atom_coords()
+        self.is_metal = ~np.isin(self.numbers, _NOT_METALS)
+        self._radii = COVALENT[self.numbers.clip(max=len(COVALENT) - 1)]
+        self._parts = [("", f"{ELEMENTS[z]}{i + 1}") for i, z in enumerate(self.numbers)]
+        if sites is not None:
+            self._name_by_residue([Site(*map(_printable, site)) for site in sites])
+        self.names = tuple(" ".join(filter(None, parts)) for parts in self._parts)
+
+    def _name_by_residue(self, sites: list[Site]) -> None:
+        polymers = {s.chain for s, metal in zip(sites, self.is_metal, strict=True) if not metal}
+        sizes, elements = Counter(site[:3] for site in sites), Counter(self.numbers.tolist())
+        parts = []
+        for i, site in enumerate(sites):
+            chain = f"{site.chain}:" if len(polymers) > 1 and site.chain else ""
+            symbol = ELEMENTS[self.numbers[i]]
+            if self.is_metal[i] and elements[self.numbers[i]] == 1:
+                parts.append(("", symbol))
+            elif self.is_metal[i] and sizes[site[:3]] == 1:
+                parts.append(("", f"{chain}{symbol}{site.number}"))
+            elif site.residue and site.atom:
+                gap = "_" if site.residue[-1].isdigit() else ""
+                parts.append((f"{chain}{site.residue.capitalize()}{gap}{site.number}", site.atom))
+            else:
+                parts.append(self._parts[i])
+        # Programs that add hydrogens often call them all "H".
+        uses = Counter(parts)
+        self._parts = [
+            (residue, atom if uses[residue, atom] == 1 else f"{atom}#{i + 1}")
+            for i, (residue, atom) in enumerate(parts)
+        ]
+
+    def join(self, atoms: Sequence[int]) -> str:
+        """Such as "Cys6 CB–SG": by index, but with metals and then hydrogens last."""
+        order = sorted(atoms, key=lambda a: (self.numbers[a] == 1, self.is_metal[a], a))
+        if len(order) == 3:
+            middle = [a for a in order if all(self.bonded(a, b) for b in order)]
+            # In a triangle, the bridge is the atom opposite the longest side.
+            if middle:
+                bridge = min(middle, key=lambda a: sum(self._distance(a, b) for b in order))
+                order.remove(bridge)
+                order.insert(1, bridge)
+        words, last = [], ""
+        for atom in order:
+            residue, name = self._parts[atom]
+            words.append(name if residue == last else self.names[atom])
+            last = residue
+        return "–".join(words)
+
+    def _distance(self, a: int, b: int) -> float:
+        return float(np.linalg.norm(self.coords[a] - self.coords[b]))
+
+    def bonded(self, a: int, b: int) -> bool:
+        return bool(self._distance(a, b) < _STRETCH * (self._radii[a] + self._radii[b]))
+
+    def ligands(self, metal: int) -> tuple[int, ...]:
+        """The atoms bonded to a metal, less those that are only near it behind a nearer one."""
+        distances = np.linalg.norm(self.coords - self.coords[metal], axis=1)
+        stretch = distances / (self._radii + self._radii[metal])
+        near = np.flatnonzero((stretch < _STRETCH) & (self.numbers > 0)).tolist()
+        near.remove(metal)
+        return tuple(
+            a
+            for a in near
+            if not any(self.bonded(a, b) and stretch[b] < 0.85 * stretch[a] for b in near)
+        )
+
+    def fragments(self) -> np.ndarray:
+        """(natm,) a fragment number: each metal alone, and each covalently joined rest."""
+        others = np.flatnonzero(~self.is_metal & (self.numbers > 0))
+        reach = 2 * _STRETCH * self._radii[others].max(initial=0)
+        pairs = KDTree(self.coords[others]).query_pairs(reach, output_type="ndarray")
+        a, b = others[pairs].T
+        lengths = np.linalg.norm(self.coords[a] - self.coords[b], axis=1)
+        keep = lengths < _STRETCH * (self._radii[a] + self._radii[b])
+        graph = coo_array((np.ones(keep.sum()), (a[keep], b[keep])), shape=(len(self.coords),) * 2)
+        return connected_components(graph, directed=False)[1]

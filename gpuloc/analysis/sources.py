@@ -1,0 +1,136 @@
+"""A State or a Result as amplitudes in intrinsic atomic orbitals, one set for each spin."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloc.atoms import iao
+from gpuloc.atoms.minimal import Reference
+from gpuloc.device import to_host
+from gpuloc.errors import InputError
+
+EMPTY = 0.25  # An orbital with no more electrons than this counts as virtual.
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitalSet:
+    """The n orbitals of one spin that are to be described.
+
+    Attributes:
+        spin: 0 for α or a restricted set, 1 for β.
+        indices: (n,) their columns.
+        coeff: (nao, n).
+        amplitudes: (m, n) in the orthonormal IAOs.
+        occupations: (n,), NaN where unknown.
+        energies: (n,), NaN where unknown.
+        paired: whether a full orbital holds two electrons.
+    """
+
+    spin: int
+    indices: np.ndarray
+    coeff: np.ndarray
+    amplitudes: np.ndarray
+    occupations: np.ndarray
+    energies: np.ndarray
+    paired: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """One spin's density matrix X Xᵀ in the IAOs, and how many valence electrons it holds."""
+
+    factor: np.ndarray
+    valence: int
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What there is to analyze; a density is None where the input doesn't determine it."""
+
+    sets: list[OrbitalSet]
+    densities: tuple[Density | None, Density | None]
+    notes: list[str]
+
+
+def _host(array: Any) -> np.ndarray:
+    return np.asarray(to_host(array), dtype=float)
+
+
+def _region(result: Any, notes: list[str]) -> np.ndarray:
+    count = result.mo_coeff.shape[1]
+    if result.region is None:
+        return np.arange(count)
+    if len(result.region) < count:
+        notes.append(f"only the region's {len(result.region)} of {count} orbitals are described")
+    return np.array(sorted(result.region), dtype=int)
+
+
+def from_state(state: Any, minimal: Reference, overlap: np.ndarray) -> Source:
+    """The localized orbitals, and the densities of all occupied ones, localized or not."""
+    wfn, cores = state.wavefunction, int(minimal.core.sum())
+    sets, densities, notes = [], [], []
+    for spin, arrays in enumerate(wfn.spins()):
+        coeff, occ, energy = map(_host, arrays)
+        try:
+            iaos = iao.build(wfn.mol, coeff[:, occ > EMPTY], overlap)
+        except InputError as error:
+            iaos = iao.build(wfn.mol, coeff[:, :0], overlap)
+            notes.append(f"the shares are those of free atoms' orbitals, because {error}")
+        blocks = [b for b in state.blocks if b.spin == spin]
+        chosen = sorted(b.indices[i] for b in blocks for i in _region(b.result, notes))
+        used = np.union1d(np.flatnonzero(occ > 1e-6), chosen).astype(int)
+        amplitudes = iaos.coeff.T @ (overlap @ coeff[:, used])
+        if chosen:
+            described = amplitudes[:, np.searchsorted(used, chosen)]
+            values = coeff[:, chosen], described, occ[chosen], energy[chosen]
+            sets.append(OrbitalSet(spin, np.array(chosen), *values, not wfn.unrestricted))
+        n = occ[used].clip(0)
+        if wfn.unrestricted:
+            parts = [n]
+        elif wfn.mol.spin or np.any(np.abs(n - 1) < 1e-4):
+            parts = [n.clip(max=1), (n - 1).clip(0)][:: -1 if wfn.mol.spin < 0 else 1]
+        else:
+            parts = [n / 2]
+        densities += [Density(amplitudes * np.sqrt(p), round(p.sum()) - cores) for p in parts]
+    # Some files hold only part of the occupied orbitals.
+    held = densities[0].valence + densities[-1].valence + 2 * cores
+    if held != wfn.mol.nelectron:
+        return Source(sets, (None, None), notes)
+    return Source(sets, (densities[0], densities[-1]), notes)
+
+
+def from_result(result: Any, minimal: Reference, overlap: np.ndarray, contact: Any) -> Source:
+    """A Result has no occupations, so they are inferred from the orbitals' number and nodes.
+
+    `contact` (m, m) is the overlap of reference functions on different atoms.
+    """
+    mol, coeff = result.mol, _host(result.mo_coeff)
+    notes: list[str] = []
+    count, dual = coeff.shape[1], overlap @ coeff
+    try:
+        amplitudes = iao.build(mol, coeff, overlap).coeff.T @ dual
+        # Over a set of occupied orbitals bonding prevails, or at worst cancels.
+        virtual = bool(np.sum(amplitudes * (contact @ amplitudes)) < -0.1 * count)
+    except InputError:
+        virtual = True
+    occupation = np.nan
+    densities: list[Density | None] = [None, None]
+    if virtual:
+        amplitudes = iao.build(mol, coeff[:, :0], overlap).coeff.T @ dual
+        if count <= mol.nao - min(mol.nelec):
+            occupation = 0.0
+            notes.append("a Result has no occupations; these orbitals were taken as virtual")
+    else:
+        cores = int(minimal.core.sum())
+        has_cores = np.sum(amplitudes[minimal.core] ** 2) > cores / 2
+        valence = count - cores * int(has_cores)
+        density = Density(amplitudes, valence)
+        densities = [density if valence == n - cores else None for n in mol.nelec]
+        if all(densities):
+            occupation = 2.0
+            notes.append("a Result has no occupations; these orbitals were taken as a closed shell")
+    chosen = _region(result, notes)
+    values = np.full(len(chosen), occupation), np.full(len(chosen), np.nan)
+    only = OrbitalSet(0, chosen, coeff[:, chosen], amplitudes[:, chosen], *values, True)
+    return Source([only], (densities[0], densities[1]), notes)
