@@ -14,6 +14,7 @@ from gpuloc.errors import (
 )
 from gpuloc.io import load
 from gpuloc.result import Result
+from gpuloc.state import State, localize_scf
 from gpuloc.wavefunction import Wavefunction
 
 __version__ = "0.1.0"
@@ -27,7 +28,9 @@ __all__ = [
     "InputError",
     "MemoryLimitError",
     "Result",
+    "State",
     "Wavefunction",
     "analyze",
     "load",
+    "localize_scf",
 ]

@@ -1,0 +1,118 @@
+"""The valence and valence-virtual spaces of one spin, found through its IAOs."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import like, namespace, to_host
+from gpuloc.errors import InputError
+
+# An orbital with this weight on core IAOs is a core orbital as it stands.
+PURE_CORE = 0.9
+# The virtual orbitals must hold this much of each antibonding combination of IAOs.
+SPANNED = 0.99
+
+
+def rotated_diagonal(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Σ_k U_ki² v_k: what a diagonal matrix's diagonal becomes. Equal values stay exact."""
+    return values[0] + (values - values[0]) @ rotation**2
+
+
+def replaced(array: Any, columns: Any, values: Any) -> Any:
+    """A float64 copy of `array`, on its device, with `values` in `columns` of the last axis."""
+    xp = namespace(array)
+    copy = xp.array(array, dtype=np.float64)
+    index = xp.asarray(np.asarray(columns, dtype=np.int64))
+    copy[(slice(None), index) if copy.ndim == 2 else index] = values
+    return copy
+
+
+def take(coeff: Any, columns: Any) -> Any:
+    """Those columns of `coeff`, on its device."""
+    return coeff[:, namespace(coeff).asarray(np.asarray(columns, dtype=np.int64))]
+
+
+class Shells:
+    """One spin's orbitals, from which spaces are split off. The given arrays are not changed.
+
+    Attributes:
+        coeff, occ, energy: the orbitals, after any rotation that a split needed.
+        notes: one line for each such rotation.
+    """
+
+    def __init__(self, mol: Any, coeff: Any, occ: Any, energy: Any, occupied: np.ndarray) -> None:
+        self.mol, self.coeff, self.occ, self.energy = mol, coeff, occ, energy
+        self.notes: list[str] = []
+        self._occupied = occupied
+
+    def without_cores(self, columns: np.ndarray) -> np.ndarray:
+        """The valence orbitals among `columns`.
+
+        Cores are told by their weight on core IAOs, not by energy: a metal's semicore can lie
+        above a ligand's 2s, or mix with it.
+        """
+        from gpuloc.atoms.minimal import core_orbital_count
+
+        if not len(columns) or not core_orbital_count(self.mol):
+            return columns
+        on_cores = self._on_iaos(columns)[self._iaos.core]
+        _, singular, directions = np.linalg.svd(on_cores)
+        count = int(np.sum(singular**2 > 0.5))
+        weights = np.sum(on_cores**2, axis=0)
+        ranked = np.argsort(-weights, kind="stable")
+        if np.all(weights[ranked[:count]] >= PURE_CORE) or count == len(columns):
+            return np.sort(columns[ranked[count:]])
+        self._split(columns, directions.T, count)
+        self.notes.append("core and valence were mixed, and have been separated by a rotation")
+        return columns[count:]
+
+    def valence_virtuals(self, virtual: np.ndarray) -> np.ndarray:
+        """The columns that now hold the part of the virtual space that the IAOs span."""
+        count = self._iaos.coeff.shape[1] - len(self._occupied)
+        if count <= 0:
+            return virtual[:0]
+        if count <= len(virtual):
+            _, singular, directions = np.linalg.svd(self._on_iaos(virtual))
+            if singular[count - 1] ** 2 >= SPANNED:
+                if count < len(virtual):
+                    self._split(virtual, directions.T, count)
+                return virtual[:count]
+        raise InputError(
+            f"the {len(virtual)} virtual orbitals given don't span the {count} valence virtuals; "
+            "write the wavefunction with all of its virtual orbitals"
+        )
+
+    @cached_property
+    def _overlap(self) -> np.ndarray:
+        return self.mol.intor_symmetric("int1e_ovlp")
+
+    @cached_property
+    def _iaos(self) -> Any:
+        from gpuloc.atoms import iao
+
+        return iao.build(self.mol, to_host(take(self.coeff, self._occupied)), self._overlap)
+
+    def _on_iaos(self, columns: np.ndarray) -> np.ndarray:
+        """(IAOs, columns): those orbitals in the IAO basis."""
+        return self._iaos.coeff.T @ (self._overlap @ to_host(take(self.coeff, columns)))
+
+    def _split(self, columns: np.ndarray, basis: np.ndarray, count: int) -> None:
+        """Rotate `columns` so that the first `count` span basis[:, :count].
+
+        Each part is made to diagonalize the Fock matrix, so that Σ_k U_ki² ε_k stays the exact
+        energy of an orbital localized within it.
+        """
+        energy, occ = (np.asarray(to_host(a))[columns] for a in (self.energy, self.occ))
+        # Without energies, the input's order still gives each part a defined basis.
+        scale = energy if np.all(np.isfinite(energy)) else np.arange(len(columns), dtype=float)
+        parts = np.hsplit(basis, [count])
+        rotation = np.hstack([p @ np.linalg.eigh((p.T * scale) @ p)[1] for p in parts])
+        rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(columns))])
+
+        rotated = take(self.coeff, columns) @ like(rotation, self.coeff)
+        self.coeff = replaced(self.coeff, columns, rotated)
+        self.energy = replaced(
+            self.energy, columns, like(rotated_diagonal(energy, rotation), self.energy)
+        )
+        self.occ = replaced(self.occ, columns, like(rotated_diagonal(occ, rotation), self.occ))
