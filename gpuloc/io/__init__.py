@@ -2,5 +2,6 @@
 
 from gpuloc.io.detect import sniff
 from gpuloc.io.loading import load
+from gpuloc.io.writing import check_format, write
 
-__all__ = ["load", "sniff"]
+__all__ = ["check_format", "load", "sniff", "write"]

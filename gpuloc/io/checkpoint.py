@@ -13,6 +13,10 @@ import numpy as np
 from pyscf import gto
 
 from gpuloc.errors import InputError
+from gpuloc.io.assembly import wavefunction
+from gpuloc.io.contents import Orbitals
+from gpuloc.io.occupations import is_whole
+from gpuloc.io.orthonormal import check_memory, tighten_all
 from gpuloc.io.text import MAX_BYTES, PathLike, open_bytes, too_large
 from gpuloc.wavefunction import Wavefunction
 
@@ -61,7 +65,18 @@ def _molecule(stored: dict[str, Any]) -> Any:
     return mol
 
 
-def _orbitals(group: Any, nao: int) -> list[tuple[Any, Any, Any]]:
+def _row_order(stored: dict[str, Any], mol: Any) -> np.ndarray:
+    """The stored rows in `mol`'s order. PySCF's Molden reader, for one, leaves shells unsorted."""
+    table = np.array(stored["_bas"], int)
+    atom, l, columns = (table[:, slot] for slot in (gto.ATOM_OF, gto.ANG_OF, gto.NCTR_OF))
+    sizes = columns * ((l + 1) * (l + 2) // 2 if mol.cart else 2 * l + 1)
+    charges = np.array(stored["_atm"], int)[:, gto.CHARGE_OF]
+    if sizes.sum() != mol.nao or not np.array_equal(charges, mol.atom_charges()):
+        raise InputError("its molecule's integral tables were edited, and no longer match it")
+    return np.lexsort((np.repeat(l, sizes), np.repeat(atom, sizes)))
+
+
+def _orbitals(group: Any, nao: int) -> list[Orbitals]:
     coeff, occ, energy = (_value(group, f"mo_{name}") for name in ("coeff", "occ", "energy"))
     if coeff is None or occ is None or isinstance(occ, bytes):
         raise InputError("holds no orbitals with occupations")
@@ -84,7 +99,9 @@ def _orbitals(group: Any, nao: int) -> list[tuple[Any, Any, Any]]:
                 f"its orbitals have shape {c.shape}, with {nao} basis functions, "
                 f"{n.size} occupations and {e.size} energies"
             )
-        sets.append((np.array(c.real, float), n, np.array(e, float)))
+        if not (np.isfinite(c).all() and np.isfinite(n).all()):
+            raise InputError("its orbitals or occupations are not finite")
+        sets.append(Orbitals(np.array(c.real, float), n, np.array(e, float)))
     return sets
 
 
@@ -93,13 +110,21 @@ def _read(file: Any) -> Wavefunction:
     group = _member(file, "scf") or _member(file, "mcscf")
     if text is None or group is None:
         raise InputError("is an HDF5 file, but not a PySCF checkpoint with a molecule and orbitals")
-    mol = _molecule(json.loads(text))
-    sets = _orbitals(group, mol.nao)
-    notes = []
+    stored = json.loads(text)
+    mol = _molecule(stored)
+    sets, rows = _orbitals(group, mol.nao), _row_order(stored, mol)
+    check_memory(mol.nao, sum(each.occ.size for each in sets))
+    sets = [each._replace(coeff=each.coeff[rows]) for each in sets]
+    sets, notes = tighten_all(sets, mol.intor("int1e_ovlp", hermi=1))
     if "scf" in file and "mcscf" in file:
-        notes.append("read the SCF orbitals, and left the MCSCF ones that it also holds")
-    arrays = sets[0] if len(sets) == 1 else tuple(zip(*sets, strict=True))
-    return Wavefunction(mol, *arrays, notes=tuple(notes))
+        notes += ("read the SCF orbitals, and left the MCSCF ones that the file also holds",)
+    # An SCF may be given another spin than its molecule's.
+    counts = [round(each.occ.sum()) for each in sets]
+    if sum(counts) == mol.nelectron and len(sets) == 2:
+        mol.spin = counts[0] - counts[1]
+    elif sum(counts) == mol.nelectron and "scf" in file and is_whole(sets[0].occ):
+        mol.spin = int(np.count_nonzero(sets[0].occ.round() == 1))
+    return wavefunction(mol, sets, "", notes)
 
 
 def read(path: PathLike) -> Wavefunction:
@@ -112,8 +137,8 @@ def read(path: PathLike) -> Wavefunction:
         try:
             with h5py.File(stream, "r") as file:
                 return _read(file)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from error
+        except InputError:
+            raise
         except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{path}: the checkpoint is cut off or damaged ({cause})") from error

@@ -1,15 +1,39 @@
 """`load`: from a path to checked orbitals."""
 
-from gpuloc.errors import InputError
+import importlib
+import warnings
+
+from gpuloc.errors import GpulocWarning, InputError, MemoryLimitError
 from gpuloc.io.detect import sniff
 from gpuloc.io.text import PathLike
 from gpuloc.wavefunction import Wavefunction
 
 
 def load(path: PathLike) -> Wavefunction:
-    """Read a molecule and its orbitals from a file, whose format is told by its content."""
-    from gpuloc.io import checkpoint
+    """Read a molecule and its orbitals, in PySCF's conventions.
 
-    if (name := sniff(path)) != "pyscf":
-        raise InputError(f"{path}: no orbitals can be read from this {name} file")
-    return checkpoint.read(path)
+    The file is Molden, fchk, mkl, wfx, mwfn or a PySCF checkpoint, gzipped or not; its content
+    tells which. The orbitals keep the file's order, and are orthonormal. Each repair that the
+    file needed is a `GpulocWarning`, and is among the result's `notes`.
+
+    Raises:
+        InputError: the file is cut off, damaged or ambiguous, or no known dialect makes its
+            orbitals orthonormal. The message is one line, and names the file.
+    """
+    # Imported here, since PySCF takes most of a second to load.
+    from gpuloc.io import assembly, checkpoint
+
+    name = sniff(path)
+    try:
+        if name in ("xyz", "pdb"):
+            raise InputError(f"this {name} file holds a structure, but no orbitals")
+        if name == "pyscf":
+            return checkpoint.read(path)
+        wfn, repairs = assembly.assemble(importlib.import_module(f"gpuloc.io.{name}").read(path))
+    except (InputError, MemoryLimitError) as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise type(error)(f"{path}: {error}") from None
+    for repair in repairs:
+        warnings.warn(repair, GpulocWarning, stacklevel=2)
+    return wfn

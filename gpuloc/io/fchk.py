@@ -1,0 +1,131 @@
+"""Formatted checkpoints, from Gaussian, Q-Chem, Psi4 and others."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuloc.errors import InputError
+from gpuloc.io.contents import Contents, Orbitals, split_shells
+from gpuloc.io.parsing import Passage, Records, key_of, plain_title, split_at
+from gpuloc.io.text import PathLike, read_text
+
+_HEADING = (
+    r"(?P<name>[a-z][^\n]{0,60}?\S)[ \t]+(?P<type>[irclh])[ \t]+"
+    r"(?:n[ \t]*=[ \t]*(?P<size>\d{1,15})[ \t]*(?=\n|\Z)|(?=\S+[ \t]*(?:\n|\Z)))"
+)
+_STRAY_TEXT = re.compile(r"\n[ \t]*[A-Za-z](?![Aa][Nn]\b|[Nn][Ff])")
+
+
+class _Fields:
+    """The file's records, each parsed only when asked for."""
+
+    def __init__(self, text: str) -> None:
+        self.records = Records()
+        self.sizes: dict[str, int] = {}
+        self.repeated = False
+        last = None
+        for last, body in split_at(_HEADING, text):
+            name = key_of(last["name"])
+            self.repeated |= name == "alpha mo coefficients" and name in self.records
+            stray = _STRAY_TEXT.search(body.text)  # a record of a layout that we don't know
+            self.records[name] = body.holding(body.text[: stray.start()]) if stray else body
+            self.sizes[name] = int(last["size"] or 1)
+        if last and last["type"] in "iIrR":
+            self.reals(last["name"].strip())  # a file is cut off in its last record
+
+    def __contains__(self, name: str) -> bool:
+        return key_of(name) in self.records
+
+    def reals(self, name: str) -> np.ndarray:
+        return self.records.need(name).numbers(self.sizes[key_of(name)], repr(name))
+
+    def integers(self, name: str) -> np.ndarray:
+        return self.records.need(name).integers(self.sizes[key_of(name)], repr(name))
+
+    def integer(self, name: str) -> int:
+        return self.records.need(name).integer(repr(name))
+
+    def place(self, name: str) -> Passage:
+        return self.records.need(name)
+
+
+def _orbitals(fields: _Fields, spin: str, functions: int, counts: tuple[int, ...]) -> Orbitals:
+    """One set, filled from the bottom with each of `counts` electrons."""
+    name = f"{spin} MO coefficients"
+    values, energy = fields.reals(name), fields.reals(f"{spin} Orbital Energies")
+    size = len(energy)
+    if size > functions or len(values) in (2 * size * functions, 4 * size * functions) != (0, 0):
+        raise fields.place(name).error("complex or GHF orbitals can't be localized")
+    if len(values) != size * functions and size == functions and len(values) % functions == 0:
+        # With linear dependencies, some programs pad the energies but not the orbitals.
+        size = min(size, len(values) // functions)
+        energy = energy[:size]
+    if len(values) != size * functions:
+        raise fields.place(name).error(
+            f"{len(values)} coefficients don't make {size} orbitals of {functions} functions"
+        )
+    if f"{spin} Orbital Occupations" in fields:
+        occ = fields.records.need(f"{spin} Orbital Occupations").numbers(size, "the occupations")
+    elif size and energy.min() > -0.15 and abs(energy.sum() - sum(counts)) < 0.01 < sum(counts):
+        occ = energy  # natural orbitals, which have their occupations in place of energies
+    elif not all(0 <= count <= size for count in counts):
+        raise fields.place(name).error(f"{size} orbitals can't hold {max(counts)} electrons")
+    else:
+        occ = np.sum([np.arange(size) < count for count in counts], axis=0, dtype=float)
+    return Orbitals(values.reshape(size, functions).T, occ, energy)
+
+
+def read(path: PathLike) -> Iterator[Contents]:
+    text = read_text(path)
+    opening = re.split(r"(?im)^[ \t]*(?:number of|charge +i)", text[:2000], maxsplit=1)[0]
+    *title, job = [line for line in opening.split("\n") if line.strip()] or [""]
+    fields = _Fields(text)
+    del text
+    name = "Number of translation vectors"
+    if name in fields and fields.integer(name):
+        raise fields.place(name).error("a periodic cell; only molecules can be localized")
+
+    name = "P(S=P) Contraction coefficients"
+    shells = split_shells(
+        fields.integers("Shell types"),
+        fields.integers("Shell to atom map"),
+        fields.integers("Number of primitives per shell"),
+        fields.reals("Primitive exponents"),
+        fields.reals("Contraction coefficients"),
+        fields.reals(name) if name in fields else None,
+    )
+    functions, name = sum(shell.size for shell in shells), "Number of basis functions"
+    if fields.integer(name) != functions or not functions:
+        raise fields.place(name).error(f"the shells have {functions} basis functions")
+
+    alpha, beta = (fields.integer(f"Number of {spin} electrons") for spin in ("alpha", "beta"))
+    unrestricted = "Beta MO coefficients" in fields or "Beta Orbital Energies" in fields
+    if unrestricted:
+        sets = [_orbitals(fields, "Alpha", functions, (alpha,))]
+        sets.append(_orbitals(fields, "Beta", functions, (beta,)))
+    else:
+        sets = [_orbitals(fields, "Alpha", functions, (alpha, beta))]
+        if beta and re.match(r"\s*\S+\s+u", job, re.I) and sets[0].occ is not sets[0].energy:
+            raise InputError(
+                "at the end of the file: an unrestricted job with no 'Beta MO coefficients'; "
+                "is the file cut off?"
+            )
+
+    elements = fields.integers("Atomic numbers")
+    charges = fields.reals("Nuclear charges") if "Nuclear charges" in fields else elements
+    name = "Current cartesian coordinates"
+    coords = fields.place(name).numbers(3 * len(elements), repr(name)).reshape(-1, 3)
+    yield Contents(
+        np.maximum(elements, 0),
+        charges,
+        coords,
+        shells,
+        tuple(sets),
+        title=plain_title(" ".join(title)),
+        order="gaussian",
+        charge=fields.integer("Charge") if "Charge" in fields else None,
+        spin=alpha - beta,
+        literal="gpuloc format version" in fields and "Charge" in fields,
+        repairs=("read the last of the file's several sets of orbitals",) * fields.repeated,
+    )
