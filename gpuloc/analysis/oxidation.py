@@ -20,6 +20,7 @@ from gpuloc.atoms.minimal import Reference, frozen_shells
 
 _CLOSE = 0.15  # A smaller gap in occupation gets a warning.
 _TIE = 0.05  # Metals' orbitals this near in occupation share the last electrons evenly.
+_DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given to a metal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,26 @@ class _Levels:
         return min(gaps)
 
 
+def _ligand_occupations(block: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    """(k,) the occupations of a ligand's orbitals, from its rows (k, n) of the density's factor.
+
+    In a chelate, what all arms give to one metal orbital comes out of one ligand orbital, which
+    then looks half empty though each donor pair is nearly full. Such an orbital is counted with
+    the mean occupation of its parts on the separate arms, as if they were separate ligands.
+    """
+    wide = block.shape[0] <= block.shape[1]
+    values, vectors = np.linalg.eigh(block @ block.T if wide else block.T @ block)
+    donors = (values > _DONOR[0]) & (values < _DONOR[1])
+    orbitals = vectors[:, donors] if wide else block @ vectors[:, donors] / np.sqrt(values[donors])
+    apart = sum(
+        ((orbitals[arms == arm].T @ block[arms == arm]) ** 2).sum(axis=1) for arm in np.unique(arms)
+    )
+    values[donors] = np.maximum(values[donors], apart)
+    return np.pad(values, (len(block) - len(values), 0))
+
+
 def _levels(density: Density, minimal: Reference, skeleton: Skeleton) -> _Levels:
-    fragments = np.where(minimal.core, -1, skeleton.fragments()[minimal.atoms])
+    fragments = np.where(minimal.core, -1, skeleton.fragments[minimal.atoms])
     found = []
     for fragment in np.unique(fragments[fragments >= 0]):
         rows = np.flatnonzero(fragments == fragment)
@@ -63,9 +82,8 @@ def _levels(density: Density, minimal: Reference, skeleton: Skeleton) -> _Levels
             by_l = np.eye(4)[minimal.l[rows]].T @ vectors**2
             found += [(v, atom, l) for v, l in zip(values, by_l.argmax(axis=0), strict=True)]
         else:
-            gram = block @ block.T if len(rows) <= block.shape[1] else block.T @ block
-            found += [(v, atom, -1) for v in np.linalg.eigvalsh(gram)]
-            found += [(0.0, atom, -1)] * (len(rows) - len(gram))
+            arms = skeleton.arms[minimal.atoms[rows]]
+            found += [(v, atom, -1) for v in _ligand_occupations(block, arms)]
     occupation, atoms, l = np.array(sorted(found, reverse=True)).reshape(-1, 3).T
     electrons = (np.arange(len(found)) < density.valence).astype(float)
     if 0 < density.valence < len(found):

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyscf.data.elements import ELEMENTS
 from pyscf.data.radii import COVALENT
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from gpuloc.atoms.basis import atomic_numbers
@@ -104,13 +105,34 @@ class Skeleton:
             if not any(self.bonded(a, b) and stretch[b] < 0.85 * stretch[a] for b in near)
         )
 
-    def fragments(self) -> np.ndarray:
-        """(natm,) a fragment number: each metal alone, and each covalently joined rest."""
+    @cached_property
+    def _bonds(self) -> Any:
+        """Sparse (natm, natm) lengths of the bonds between non-metals."""
         others = np.flatnonzero(~self.is_metal & (self.numbers > 0))
         reach = 2 * _STRETCH * self._radii[others].max(initial=0)
         pairs = KDTree(self.coords[others]).query_pairs(reach, output_type="ndarray")
-        a, b = others[pairs].T
+        a, b = others[pairs].T.astype(np.int32)
         lengths = np.linalg.norm(self.coords[a] - self.coords[b], axis=1)
         keep = lengths < _STRETCH * (self._radii[a] + self._radii[b])
-        graph = coo_array((np.ones(keep.sum()), (a[keep], b[keep])), shape=(len(self.coords),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return csr_array((lengths[keep], (a[keep], b[keep])), shape=(len(self.coords),) * 2)
+
+    @cached_property
+    def fragments(self) -> np.ndarray:
+        """(natm,) a fragment number: each metal alone, and each covalently joined rest."""
+        return connected_components(self._bonds, directed=False)[1]
+
+    @cached_property
+    def arms(self) -> np.ndarray:
+        """(natm,) a number for each atom's nearest donor along the bonds, or −1 with none.
+
+        Donors that are bonded to each other, as in a Cp ring, count as one.
+        """
+        arms = np.full(len(self.coords), -1)
+        donors = sorted({a for m in np.flatnonzero(self.is_metal) for a in self.ligands(int(m))})
+        if donors:
+            arms[donors] = connected_components(self._bonds[donors][:, donors], directed=False)[1]
+            nearest = dijkstra(
+                self._bonds, directed=False, indices=donors, min_only=True, return_predecessors=True
+            )[2]
+            arms[nearest >= 0] = arms[nearest[nearest >= 0]]
+        return arms

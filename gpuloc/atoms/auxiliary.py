@@ -6,7 +6,7 @@ the products of its own atomic shells.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -91,8 +91,7 @@ def _default(kind: Kind, metric: str, whole: bool) -> list[Any]:
     # No product of this atom's functions is softer.
     floor = 2 * min(radial.exponents.min() for radial in kind.radials.values())
     if whole:
-        own = [r.columns([k]) for r in kind.radials.values() for k in range(r.coeff.shape[1])]
-        return _even_tempered(own, floor)
+        return _even_tempered(_singly(kind.radials.values()), floor)
     core = next((core for last, core in _JKFIT_CORES if kind.number <= last), np.inf)
     if metric == "coulomb" and kind.number and kind.core >= core:
         basis = list(gto.basis.load("def2-universal-jkfit", ELEMENTS[kind.number]))
@@ -107,12 +106,12 @@ def _default(kind: Kind, metric: str, whole: bool) -> list[Any]:
 
 def _atomic_shells(kind: Kind) -> list[Radial]:
     """The free atom's shells as its own basis draws them, one function each."""
-    shells = []
-    for l, wanted in reference_radials(kind).items():
-        own = kind.radials[l]
-        found = np.linalg.lstsq(own.overlap(own), own.overlap(wanted), rcond=1e-10)[0]
-        shells += [Radial(l, own.exponents, own.coeff @ column[:, None]) for column in found.T]
-    return shells
+    drawn = [radial.within(kind.radials[l]) for l, radial in reference_radials(kind).items()]
+    return _singly(drawn)
+
+
+def _singly(radials: Iterable[Radial]) -> list[Radial]:
+    return [radial.columns([k]) for radial in radials for k in range(radial.coeff.shape[1])]
 
 
 def _even_tempered(shells: list[Radial], floor: float) -> list[Any]:

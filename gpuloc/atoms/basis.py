@@ -33,6 +33,14 @@ class Radial(NamedTuple):
         primitives = r[:, None] ** self.l * np.exp(-np.outer(r**2, self.exponents)) * norms
         return primitives @ self.coeff
 
+    def within(self, own: "Radial") -> "Radial":
+        """These functions projected into the span of `own`, then orthonormalized in turn."""
+        values, axes = np.linalg.eigh(own.overlap(own))
+        frame = axes[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
+        q, r = np.linalg.qr(frame.T @ own.overlap(self), mode="reduced")
+        signs = np.where(r.diagonal() < 0, -1.0, 1.0)
+        return Radial(self.l, own.exponents, own.coeff @ frame @ (q * signs))
+
     def columns(self, which: Any) -> "Radial":
         """The functions chosen by a slice or a list."""
         return Radial(self.l, self.exponents, self.coeff[:, which])

@@ -98,7 +98,9 @@ def meta_lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarr
     """(nao, n) the orbitals in meta-Löwdin functions, with PySCF's tiers.
 
     Each atom's basis is recombined to resemble its natural orbitals. The core functions, the
-    valence and the rest are then orthogonalized in turn, each tier within itself.
+    valence and the rest are then orthogonalized in turn, each tier within itself. This is
+    PySCF's result but for Cartesian shells from d on, and for ECP atoms whose basis must be
+    recombined, where PySCF 2.15 skips the frozen shells' natural orbitals only in part.
     """
     nao, owners = len(overlap), ao_atoms(mol)
     sizes = np.diff(mol.ao_loc_nr())

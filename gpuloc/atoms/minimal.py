@@ -1,7 +1,8 @@
 """The minimal reference basis: the free atom's core and valence shells, less those in an ECP.
 
 The radial functions are PySCF's MINAO where it has the shells: H–Kr but K, and Y–Xe and Hf–Rn
-with an ECP. Elsewhere they are the leading contractions of ANO-RCC.
+with an ECP. Elsewhere they are the leading contractions of ANO-RCC. Under a larger ECP than they
+were made for, they are redrawn in the atom's own basis.
 """
 
 from dataclasses import dataclass
@@ -153,12 +154,16 @@ def reference_radials(kind: Kind) -> dict[int, Radial]:
     # MINAO's heavy elements are pseudo-orbitals, which start at the shell n = period − 1.
     pseudo = (39 <= z <= 54 and kind.core >= 28) or (72 <= z <= 86 and kind.core >= 60)
     table = _library("minao", z) if pseudo or (z <= 36 and z != 19) else natural_radials(z)
-    return {
+    radials = {
         l: table[l].columns(
             [s.n - (period(z) - 1 if pseudo else l + 1) for s in shells if s.l == l]
         )
         for l in sorted({s.l for s in shells})
     }
+    if kind.core > ((28 if z <= 54 else 60) if pseudo else 0):
+        # These functions have inner nodes that the atom's pseudo-orbitals lack.
+        return {l: radial.within(kind.radials[l]) for l, radial in radials.items()}
+    return radials
 
 
 def reference(mol: Any) -> Reference:
