@@ -4,6 +4,7 @@ The names in `__all__` are the whole public interface; every submodule is privat
 """
 
 from gpuloc.analysis import Analysis, analyze
+from gpuloc.api import localize
 from gpuloc.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -13,8 +14,11 @@ from gpuloc.errors import (
     MemoryLimitError,
 )
 from gpuloc.io import load
+from gpuloc.own_operators import localize_operators
+from gpuloc.reaction import ReactionPath, follow
 from gpuloc.result import Result
 from gpuloc.state import State, localize_scf
+from gpuloc.view import write_cubes, write_html, write_png
 from gpuloc.wavefunction import Wavefunction
 
 __version__ = "0.1.0"
@@ -27,10 +31,17 @@ __all__ = [
     "GpulocWarning",
     "InputError",
     "MemoryLimitError",
+    "ReactionPath",
     "Result",
     "State",
     "Wavefunction",
     "analyze",
+    "follow",
     "load",
+    "localize",
+    "localize_operators",
     "localize_scf",
+    "write_cubes",
+    "write_html",
+    "write_png",
 ]

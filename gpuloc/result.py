@@ -69,6 +69,16 @@ class Result:
     timings: Mapping[str, float] = field(default_factory=dict, repr=False)
     mol: Any = field(default=None, repr=False)
 
+    def _repr_html_(self) -> str | None:
+        """The orbitals in 3D in Jupyter, where the `view` extra is installed."""
+        from gpuloc import view
+
+        try:
+            view.check_available()
+        except ImportError:
+            return None
+        return None if self.mol is None or not len(self.rotation) else view.notebook_html(self)
+
 
 @dataclass(frozen=True, eq=False)
 class Block:

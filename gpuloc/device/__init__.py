@@ -1,0 +1,26 @@
+"""Arrays, memory and kernels: the only layer that knows whether it is on a GPU."""
+
+from gpuloc.device.arrays import (
+    Array,
+    kernels,
+    like,
+    namespace,
+    normal_noise,
+    ordered_map,
+    to_host,
+)
+from gpuloc.device.devices import Device, select
+from gpuloc.device.memory import Budget
+
+__all__ = [
+    "Array",
+    "Budget",
+    "Device",
+    "kernels",
+    "like",
+    "namespace",
+    "normal_noise",
+    "ordered_map",
+    "select",
+    "to_host",
+]

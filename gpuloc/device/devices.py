@@ -1,0 +1,137 @@
+"""Choosing the device, and moving arrays onto it."""
+
+import importlib
+import logging
+import math
+import re
+import warnings
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import cuda
+from gpuloc.device.arrays import Array, to_host
+from gpuloc.device.memory import free_host_memory
+from gpuloc.errors import DeviceError, GpulocWarning, InputError
+
+logger = logging.getLogger(__name__)
+
+# Under this many floating-point operations an iteration, launches cost more than a GPU saves.
+# It is an estimate from launch counts, not a measurement.
+GPU_WORK = 2e8
+_MEND = (
+    "check that nvidia-smi works, that one CuPy alone is installed and that it matches the "
+    'driver: pip install ".[cuda12]" or ".[cuda13]" in a clone of gpuloc'
+)
+# cudaErrorInsufficientDriver is also what a machine with no driver at all reports.
+_NO_DRIVER, _NO_DEVICE = 35, 100
+
+
+class Device:
+    """The CPU or one GPU. As a context manager, it is the current one."""
+
+    def __init__(self, xp: Any = np, index: int = 0) -> None:
+        self.xp = xp
+        self.index = index
+        self.is_gpu = xp is not np
+        self.name = f"cuda:{index}" if self.is_gpu else "cpu"
+        self._entered: list[ExitStack] = []
+
+    def __enter__(self) -> "Device":
+        stack = ExitStack()
+        if self.is_gpu:
+            stack.enter_context(self.xp.cuda.Device(self.index))
+        self._entered.append(stack)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._entered.pop().close()
+
+    def put(self, array: Array) -> Array:
+        """`array` on this device, which must be current; no copy if it is there already."""
+        return self.xp.asarray(array) if self.is_gpu else to_host(array)
+
+    def free_memory(self) -> int:
+        """Bytes that can still be allocated."""
+        if not self.is_gpu:
+            return free_host_memory()
+        with self:
+            pool = self.xp.get_default_memory_pool()
+            free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            limit = pool.get_limit()
+            return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    def release(self) -> None:
+        """Hand cached blocks back to the driver."""
+        if self.is_gpu:
+            self.xp.get_default_memory_pool().free_all_blocks()
+
+    def wait(self) -> None:
+        if self.is_gpu:
+            self.xp.cuda.Device(self.index).synchronize()
+
+
+class NoGpuError(DeviceError):
+    """There is no GPU to use, as opposed to one that is broken."""
+
+
+def select(name: str, work: float = math.inf, *, near: Array = None, rank: int = 0) -> Device:
+    """The device for "auto", "cpu", "cuda" or "cuda:N".
+
+    Args:
+        work: operations in one iteration, by which "auto" judges whether a GPU would gain.
+        near: an input array. If it is on a GPU, that GPU is preferred at any size.
+        rank: this process' place among those of its machine, which share out the GPUs.
+    """
+    match = re.fullmatch(r"auto|cpu|cuda(?::(\d+))?", name) if isinstance(name, str) else None
+    if match is None:
+        raise InputError(f'unknown device {name!r}; use "auto", "cpu", "cuda" or "cuda:N"')
+    home = getattr(getattr(near, "device", None), "id", None)
+    if name == "cpu" or (name == "auto" and work < GPU_WORK and home is None):
+        return Device()
+    try:
+        return _open_gpu(int(match[1]) if match[1] else home, rank)
+    except DeviceError as error:
+        if name != "auto":
+            raise DeviceError(f'device "{name}" is not available: {error}') from error
+        if isinstance(error, NoGpuError):
+            logger.info("running on the CPU: %s", error)
+        else:
+            warnings.warn(f"running on the CPU: {error}", GpulocWarning, stacklevel=2)
+        return Device()
+
+
+def _open_gpu(index: int | None, rank: int) -> Device:
+    cupy = None
+    try:
+        cupy = importlib.import_module("cupy")
+        count = cupy.cuda.runtime.getDeviceCount()
+        if count == 0:
+            raise NoGpuError("no CUDA GPU is visible")
+        if index is None:
+            index = (cupy.cuda.Device().id + rank) % count
+        if index >= count:
+            raise NoGpuError(f"there is no GPU {index}; CUDA sees {count}, numbered from 0")
+        with Device(cupy, index) as device:
+            cuda.probe()
+        return device
+    except NoGpuError:
+        raise
+    except Exception as error:  # A broken install fails in many ways, its compiler's among them.
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise NoGpuError(f"CuPy is not installed; {_MEND}") from error
+        status = getattr(error, "status", None)
+        if status == _NO_DEVICE or (status == _NO_DRIVER and not _has_driver(cupy)):
+            raise NoGpuError(f"no CUDA GPU or driver was found; {_MEND}") from error
+        cause = " ".join(str(error).split())[:300]
+        raise DeviceError(
+            f"CuPy is installed but doesn't work ({type(error).__name__}: {cause}); {_MEND}"
+        ) from error
+
+
+def _has_driver(cupy: Any) -> bool:
+    try:
+        return bool(cupy.cuda.runtime.driverGetVersion())
+    except (AttributeError, OSError, RuntimeError):
+        return False

@@ -1,0 +1,50 @@
+"""Spreading independent pieces of CPU work over the threads that BLAS was given."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Out = TypeVar("_Out")
+# Each worker holds buffers of its own, and beyond this many they queue for the interpreter.
+_MOST_WORKERS = 16
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def worker_count() -> int:
+    blas = _pools().select(user_api="blas").info()
+    return min(_MOST_WORKERS, max((pool["num_threads"] for pool in blas), default=1))
+
+
+def serial_blas() -> AbstractContextManager[Any]:
+    return _pools().limit(limits=1, user_api="blas")
+
+
+def _serial_openmp() -> None:
+    # OpenMP's thread count belongs to the calling thread, so this ends with the worker.
+    _pools().select(user_api="openmp").limit(limits=1)
+
+
+def ordered_map(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
+    """Results in the order of `items`, so that sums over them don't depend on timing."""
+    workers = min(worker_count(), len(items))
+    if workers < 2:
+        yield from map(function, items)
+        return
+    pending: deque[Future[_Out]] = deque()
+    with serial_blas(), ThreadPoolExecutor(workers, initializer=_serial_openmp) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

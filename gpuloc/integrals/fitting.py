@@ -1,0 +1,67 @@
+"""Fitted densities J^(−1/2) (P|ij), whose squares sum to a four-index integral."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyscf.df import incore
+
+from gpuloc.device import Array, Device
+from gpuloc.integrals import on_gpu
+
+# Each metric's two- and three-centre integrals.
+_INTEGRALS = {"coulomb": ("int2c2e", "int3c2e"), "overlap": ("int1e_ovlp", "int3c1e")}
+_DEPENDENT = 1e-11
+
+
+def fitted_densities(
+    mol: Any,
+    auxmol: Any,
+    metric: str,
+    orbitals: np.ndarray,
+    share: slice,
+    device: Device,
+    batch: int,
+    progress: Callable[[str, str], None],
+) -> Array:
+    """(F, n, n) on the device, for the fitting functions in `share`."""
+    xp, coeff, (nao, n) = device.xp, device.put(orbitals), orbitals.shape
+    two, three = _INTEGRALS[metric]
+    values, vectors = xp.linalg.eigh(device.put(auxmol.intor(two)))
+    inverse = (values > _DEPENDENT) / xp.sqrt(xp.maximum(values, _DEPENDENT))
+    root = (vectors[share] * inverse) @ vectors.T
+    out = xp.zeros((len(root), n * n))
+    starts = auxmol.ao_loc_nr()
+    edges = np.unique(np.searchsorted(starts, np.arange(0, starts[-1], _width(nao, batch))))
+    edges = np.union1d(edges, [auxmol.nbas]).tolist()
+    size = max(1, batch // (8 * n * n))
+    for first, last in zip(edges, edges[1:], strict=False):
+        block = None
+        if metric == "coulomb":
+            block = on_gpu.three_centre(mol, auxmol, slice(first, last), device)
+        if block is None:
+            shells = (0, mol.nbas, 0, mol.nbas, first, last)
+            packed = incore.aux_e2(mol, auxmol, three, aosym="s2ij", shls_slice=shells)
+            block = xp.take(device.put(packed.T), _unpacking(xp, nao), axis=1)
+        half = (block.reshape(-1, nao) @ coeff).reshape(-1, nao, n)
+        block = (coeff.T @ half).reshape(-1, n * n)
+        for row in range(0, len(root), size):
+            out[row : row + size] += root[row : row + size, starts[first] : starts[last]] @ block
+        progress("integrals", f"{last}/{auxmol.nbas}")
+    return out.reshape(-1, n, n)
+
+
+def bytes_needed(nao: int, count: int, batch: int) -> int:
+    """Beside the result."""
+    return 8 * (4 * count * count + 3 * min(count, _width(nao, batch) + 15) * nao * nao)
+
+
+def _width(nao: int, batch: int) -> int:
+    return max(1, batch // (8 * nao * nao))
+
+
+def _unpacking(xp: Any, nao: int) -> Array:
+    """Where each element of a symmetric matrix stands in its packed lower triangle."""
+    index = xp.arange(nao)
+    row, column = xp.maximum(index[:, None], index), xp.minimum(index[:, None], index)
+    return (row * (row + 1) // 2 + column).ravel()

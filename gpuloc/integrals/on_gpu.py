@@ -1,0 +1,62 @@
+"""Integrals from GPU4PySCF. Each function returns None where PySCF has to do the work."""
+
+import importlib
+import logging
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import Array, Device
+from gpuloc.errors import GpulocWarning
+
+logger = logging.getLogger(__name__)
+_HIGHEST_L = 4
+_HIGHEST_FITTING_L = 6
+
+
+def _module(name: str, mol: Any, device: Device) -> Any:
+    # Imported only now, as importing it replaces CuPy's allocator.
+    if not device.is_gpu or _highest_l(mol) > _HIGHEST_L:
+        return None
+    try:
+        return importlib.import_module(name)
+    except (ImportError, OSError, RuntimeError) as error:
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "gpu4pyscf"):
+            message = f"GPU4PySCF doesn't load ({error}); PySCF computes the integrals instead"
+            warnings.warn(message, GpulocWarning, stacklevel=2)
+        return None
+
+
+def _highest_l(mol: Any) -> int:
+    return int(max(mol.bas_angular(shell) for shell in range(mol.nbas)))
+
+
+def nuclear_potentials(
+    mol: Any, fragments: list[np.ndarray], device: Device
+) -> Iterator[Array] | None:
+    """Each fragment's (nao, nao) matrix Σ_A Z_A / |r − R_A| in turn, on the device."""
+    module = _module("gpu4pyscf.gto.int3c1e", mol, device)
+    if module is None:
+        return None
+    logger.info("nuclear potentials from GPU4PySCF on %s", device.name)
+    plan = module.VHFOpt(mol)
+    plan.build(1e-13, aosym=True)
+    coords, charges = mol.atom_coords(), mol.atom_charges().astype(float)
+    # Without `charges` the matrices would come back in host memory.
+    return (
+        module.int1e_grids(mol, coords[atoms], charges=charges[atoms], intopt=plan)
+        for atoms in fragments
+    )
+
+
+def three_centre(mol: Any, auxmol: Any, shells: slice, device: Device) -> Array | None:
+    """(P, nao, nao) Coulomb integrals (P|μν) of the fitting functions in `shells`."""
+    module = _module("gpu4pyscf.df.int3c2e_bdiv", mol, device)
+    if module is None or _highest_l(auxmol) > _HIGHEST_FITTING_L:
+        return None
+    logger.info("three-centre integrals from GPU4PySCF on %s", device.name)
+    part = auxmol.copy(deep=False)
+    part._bas = auxmol._bas[shells].copy()
+    return device.xp.ascontiguousarray(module.aux_e2(mol, part).transpose(2, 0, 1))

@@ -1,0 +1,89 @@
+"""The driving function h of L = Σ_i Σ_F h(<i|o_F|i>)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuloc.device import Array, namespace
+from gpuloc.errors import InputError
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Driver:
+    """h, h' and h'', each elementwise on an array of either device.
+
+    Attributes:
+        exponent: p if h is ±x^p, else None. For p = 2, operators may be mixed by an orthogonal
+            matrix and shifted by a constant; for 2 and 3, a pair's angle is exact.
+    """
+
+    value: Function
+    slope: Function
+    curvature: Function
+    exponent: float | None = None
+
+    @classmethod
+    def power(cls, p: float) -> "Driver":
+        """x^p for a whole p, and |x|^p otherwise, since populations can be negative."""
+        if p == int(p):
+            k = int(p)
+            return cls(
+                lambda x: _whole_power(x, k),
+                lambda x: k * _whole_power(x, k - 1),
+                lambda x: k * (k - 1) * _whole_power(x, k - 2),
+                p,
+            )
+        return cls(
+            lambda x: abs(x) ** p,
+            lambda x: p * namespace(x).sign(x) * abs(x) ** (p - 1),
+            # Below p = 2 the curvature has a pole at 0.
+            lambda x: p * (p - 1) * (abs(x) + 1e-14) ** (p - 2),
+            p,
+        )
+
+    @classmethod
+    def custom(cls, value: Function, slope: Function, curvature: Function) -> "Driver":
+        """A user's three functions, which may return a constant or another dtype."""
+
+        def shaped(function: Function) -> Function:
+            return lambda x: (namespace(x).zeros_like(x) + function(x)).astype(x.dtype, copy=False)
+
+        return cls(shaped(value), shaped(slope), shaped(curvature))
+
+    def negated(self) -> "Driver":
+        return Driver(
+            lambda x: -self.value(x),
+            lambda x: -self.slope(x),
+            lambda x: -self.curvature(x),
+            self.exponent,
+        )
+
+    def check(self, diagonals: Array) -> None:
+        """Refuse an h that isn't finite on these <i|o_F|i>, or whose derivatives aren't its own."""
+        xp = namespace(diagonals)
+        x = diagonals[diagonals != 0]
+        x = x[abs(x) > 1e-2 * abs(x).max()] if x.size else x
+        functions = (self.value, self.slope, self.curvature)
+        with np.errstate(all="ignore"):
+            if not all(bool(xp.isfinite(f(diagonals)).all()) for f in functions):
+                low, high = float(diagonals.min()), float(diagonals.max())
+                raise InputError(f"h, h' or h'' is not finite for x from {low:.3g} to {high:.3g}")
+        if self.exponent is not None or not x.size:
+            return
+        step = 1e-5 * abs(x)
+        for name, f, derivative in zip(("h'", "h''"), functions, functions[1:], strict=False):
+            numeric, given = (f(x + step) - f(x - step)) / (2 * step), derivative(x)
+            allowed = 1e-3 * abs(numeric).max() + 1e-14 * abs(f(x)) / step
+            if bool((abs(numeric - given) > allowed).any()):
+                raise InputError(f"{name} is not the derivative of {name[:-1]}")
+
+
+def _whole_power(x: Array, k: int) -> Array:
+    # Repeated products are many times faster than pow().
+    if k < 2:
+        return x if k else namespace(x).ones_like(x)
+    half = _whole_power(x, k // 2)
+    return half * half * x if k % 2 else half * half

@@ -1,0 +1,99 @@
+"""`localize_operators`: the solver on a user's own operators, with no molecule."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuloc import checks
+from gpuloc.convention import irregular
+from gpuloc.device import Array, Budget, like, namespace, select, to_host
+from gpuloc.functionals.job import Built
+from gpuloc.operators import Dense
+from gpuloc.result import Result
+from gpuloc.search import Progress, Search, driver, with_smaller_batches
+
+
+def localize_operators(
+    operators: Array,
+    *,
+    device: str = "auto",
+    starts: int = 1,
+    seed: int = 0,
+    start: str = "auto",
+    angle: float = 18.0,
+    exponent: float | None = None,
+    h: Any = None,
+    minimize: bool = False,
+    tol: float = 1e-6,
+    max_steps: int = 500,
+    solver: str = "tournament",
+    max_memory: float | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Maximize L = Σ_i Σ_F h((Uᵀ o_F U)_ii) over orthogonal U.
+
+    Args:
+        operators: (F, n, n) real symmetric matrices in an orthonormal basis, NumPy's or CuPy's.
+        Others: as for `localize`; h is x² by default.
+
+    Returns:
+        A Result whose `rotation` and `mo_coeff` are both U. Its columns are ordered by the
+        operator that is largest on them, and their largest element is positive.
+    """
+    search = Search(
+        driver(exponent, h, 2),
+        *(minimize, starts, seed, start, angle, tol, max_steps, solver),
+        *(max_memory, checkpoint, progress),
+    )
+    place = select(device, _work(operators), near=operators)
+    with place:
+        xp = place.xp
+        # A CuPy array is checked on the device that does the work, anything else on the host.
+        on_gpu = namespace(operators) is not np
+        tensor = checks.symmetric_operators(place.put(operators) if on_gpu else operators)
+        count, n, _ = tensor.shape
+        budget = search.budget(place)
+        needed = Dense.bytes_needed(n, count, budget.batch) + tensor.nbytes
+        budget.require(needed, f"{count} operators on {n} orbitals")
+        record = search.record(place, lambda: [to_host(tensor)])
+
+        def work(budget: Budget) -> Result:
+            matrices = place.put(tensor)
+            matrices = xp.ascontiguousarray(0.5 * (matrices + matrices.transpose(0, 2, 1)))
+            dense, weights = Dense(matrices, budget.batch), place.put(irregular(count))
+
+            def default() -> Array:
+                return xp.linalg.eigh((weights @ matrices.reshape(count, -1)).reshape(n, n))[1]
+
+            def first(number: int) -> Array:
+                return search.rotation(number, place, n, default)
+
+            result = search.run(Built(dense), first, record, place, budget, "operators")
+            rotation = result.rotation
+            leading = rotation.diagonal()
+            if search.start != "given":
+                diagonals = dense.at(rotation, search.h).diagonals
+                key = diagonals @ weights
+                key = diagonals.argmax(1) - 0.4 * key / (abs(key).max() + 1e-300)
+                rotation = xp.take(rotation, xp.argsort(key), axis=1)
+                leading = rotation[abs(rotation).argmax(0), xp.arange(n)]
+            return replace(result, rotation=rotation * xp.where(leading < 0, -1.0, 1.0))
+
+        if n:
+            result = with_smaller_batches(work, needed, budget, place)
+        else:
+            result = search.nothing(place, "operators")
+        rotation = like(result.rotation, operators)
+        result = replace(
+            result, rotation=rotation, mo_coeff=like(result.rotation.copy(), operators)
+        )
+    search.warn_if_short(result)
+    return result
+
+
+def _work(operators: Array) -> float:
+    shape = getattr(operators, "shape", ())
+    return 4.0 * shape[0] * shape[1] ** 3 if len(shape) == 3 else 0.0

@@ -1,0 +1,140 @@
+"""From a checked job to its result: plan, start, build, search, arrange."""
+
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpuloc.convention import Convention
+from gpuloc.device import Array, Budget, to_host
+from gpuloc.errors import InputError
+from gpuloc.functionals import FUNCTIONALS, Job, Plan
+from gpuloc.operators import Operators
+from gpuloc.region import Guide
+from gpuloc.result import Result
+from gpuloc.search import Search, fingerprint, with_smaller_batches
+from gpuloc.solver import Record
+from gpuloc.team import Team
+
+# An orbital belongs to a region if this much of it lies on the region's atoms.
+_INSIDE = 0.25
+
+
+def localize_job(
+    job: Job, method: str, search: Search, near: np.ndarray | None, team: Team
+) -> Result:
+    """The result, with its rotation only, on every rank. `near` masks a region's atoms."""
+    if team.size > 1:
+        team.check_alike(fingerprint(_molecule(job, method, near)), job.orbitals)
+    if not job.n:
+        return search.nothing(job.device, method)
+
+    def share(orbitals: np.ndarray) -> Operators | None:
+        plan = FUNCTIONALS[method].plan(replace(job, orbitals=orbitals))
+        if plan is None:
+            return None
+        job.budget.require(plan.memory, f"its share of {method}")
+        return plan.build().operators
+
+    if team.rank:
+        return team.serve(share, search.signed, job.device)
+    with team.leading():
+        inputs = (*_molecule(job, method, near), job.orbitals, job.occupied)
+        record = search.record(job.device, lambda: inputs)
+        if near is None:
+            result = _whole(job, method, search, record, team)
+        else:
+            result = _region(job, method, search, record, team, near)
+        return team.announce(result)
+
+
+def _molecule(job: Job, method: str, near: np.ndarray | None) -> list[Any]:
+    """All but the orbitals that defines the functional."""
+    mol = job.mol
+    shells = [np.append(mol.bas_exp(k), mol._libcint_ctr_coeff(k)) for k in range(mol.nbas)]
+    basis = (mol._bas[:, :4], np.concatenate(shells), bool(mol.cart))
+    options = (method, job.charges, job.auxbasis, near, [a.tolist() for a in job.fragments])
+    return [mol.atom_coords(), mol.atom_charges(), *basis, *options]
+
+
+def _whole(job: Job, method: str, search: Search, record: Record, team: Team) -> Result:
+    device, n, nao = job.device, job.n, len(job.orbitals)
+    # The convention's arrays stay; the start's are gone before the search.
+    held = 8 * n * (3 * nao + 2 * job.mol.natm)
+    starting = 8 * nao * (nao + 5 * n) if search.start == "auto" else 0
+    if search.solver == "sequential":
+        held += 8 * 3 * n * n * (3 if method == "boys" else job.mol.natm)
+
+    def planned(budget: Budget) -> Plan:
+        spare = replace(budget, available=budget.available - held)
+        plan = FUNCTIONALS[method].plan(replace(job, budget=spare))
+        assert plan is not None  # Rank 0 always holds operators.
+        return plan
+
+    with record.timed("integrals"):
+        first = planned(job.budget)
+    guiding = Guide.plan(job).memory if first.needs_local_start else 0
+    needed = held + max(first.memory, starting, guiding)
+    job.budget.require(needed, f"{method} on {n} orbitals")
+
+    def work(budget: Budget) -> Result:
+        plan = first if budget is job.budget else planned(budget)
+        with record.timed("start"):
+            convention = Convention(job.mol, job.orbitals, job.overlap, device)
+            guide = Guide(replace(job, budget=budget)) if plan.needs_local_start else None
+
+        @cache
+        def start(number: int) -> Array:
+            start.cache_clear()
+            search.tell("start", "finding local orbitals")
+            rotation = search.rotation(number, device, n, convention.start)
+            if guide is None or not search.max_steps:
+                return rotation
+            return guide.improve(rotation, keep_local=search.start == "given" and not number)
+
+        if record.rotation is None and not record.endings:
+            with record.timed("start"):
+                start(0)
+        with record.timed("integrals"):
+            search.tell("integrals", "building the operators")
+            built = team.build(plan, job.orbitals)
+        result = search.run(built, start, record, device, budget, method)
+        if search.start == "given":
+            signs = device.xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
+            return replace(result, rotation=result.rotation * signs)
+        with record.timed("start"):
+            return replace(result, rotation=convention.arrange(result.rotation))
+
+    return with_smaller_batches(work, needed, job.budget, device)
+
+
+def _region(
+    job: Job, method: str, search: Search, record: Record, team: Team, near: np.ndarray
+) -> Result:
+    """A cheap pass over all orbitals, then the functional on those near the chosen atoms."""
+    device, xp = job.device, job.device.xp
+    needed = Guide.plan(job).memory + 8 * len(job.orbitals) * 3 * job.n
+    job.budget.require(needed, f"the first pass over {job.n} orbitals")
+
+    def cheap_pass(budget: Budget) -> tuple[Array, np.ndarray]:
+        convention = Convention(job.mol, job.orbitals, job.overlap, device)
+        guide = Guide(replace(job, budget=budget))
+        if search.start == "given":
+            rotation = guide.improve(xp.eye(job.n), keep_local=True)
+        else:
+            rotation = convention.arrange(guide.improve(convention.start()))
+        inside = device.put(near.astype(float)) @ guide.populations(rotation) > _INSIDE
+        return rotation, to_host(xp.flatnonzero(inside))
+
+    with record.timed("start"):
+        search.tell("start", "finding local orbitals")
+        rotation, columns = with_smaller_batches(cheap_pass, needed, job.budget, device)
+    if not columns.size:
+        raise InputError("no orbital lies within the radius of the chosen atoms; widen it")
+    chosen = device.put(columns)
+    # The integral code needs the region's coefficients on the host, to screen with.
+    part = to_host(device.put(job.orbitals) @ rotation[:, chosen])
+    result = _whole(replace(job, orbitals=part), method, search, record, team)
+    rotation[:, chosen] = rotation[:, chosen] @ result.rotation
+    return replace(result, rotation=rotation, region=tuple(columns.tolist()))

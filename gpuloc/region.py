@@ -1,0 +1,61 @@
+"""Cheap local orbitals, as a start for screened operators and for picking out a region."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuloc.checks import atom_index
+from gpuloc.device import Array, Budget
+from gpuloc.errors import InputError
+from gpuloc.functionals import Job, populations
+from gpuloc.operators import Driver
+from gpuloc.solver import Record
+from gpuloc.solver.run import tournaments
+
+
+class Guide:
+    """Pipek-Mezey tournaments on Löwdin charges, which are well behaved in any basis."""
+
+    def __init__(self, job: Job) -> None:
+        self.budget: Budget = job.budget
+        self.tell = job.progress
+        self.operators = self.plan(job).build().operators
+
+    @staticmethod
+    def plan(job: Job) -> Any:
+        atoms = list(np.arange(job.mol.natm)[:, None])
+        return populations.plan(replace(job, fragments=atoms, rank=0, ranks=1), "lowdin")
+
+    def populations(self, rotation: Array) -> Array:
+        """(atoms, n) Löwdin populations."""
+        return self.operators.at(rotation, Driver.power(2)).diagonals.T
+
+    def improve(self, rotation: Array, keep_local: bool = False) -> Array:
+        """Rough local orbitals from `rotation`; with `keep_local`, itself if they are already."""
+        point = self.operators.at(rotation, Driver.power(2))
+        # Σ_A q_A² is about 0.5 for a bond, and 1/atoms for a canonical orbital.
+        if keep_local and point.value > 0.25 * point.n:
+            return rotation
+        record = Record(progress=lambda _, detail: self.tell("start", detail))
+        return tournaments(self.operators, point, record, self.budget.batch, 200, 1e-3).rotation
+
+
+def atoms_within(mol: Any, around: Any, radius: float) -> np.ndarray:
+    """A mask of the atoms within `radius` Å of the elements or atom indices in `around`."""
+    names = list(around) if isinstance(around, list | tuple | range | np.ndarray) else [around]
+    if not names:
+        raise InputError("around is empty; name an element or an atom index")
+    symbols = np.array([mol.atom_pure_symbol(atom).lower() for atom in range(mol.natm)])
+    centres = []
+    for name in names:
+        if not isinstance(name, str):
+            centres.append(atom_index(name, mol.natm, "around"))
+        elif name.lower() in symbols:
+            centres += np.flatnonzero(symbols == name.lower()).tolist()
+        else:
+            present = ", ".join(sorted({str(symbol).capitalize() for symbol in symbols}))
+            raise InputError(f"around: the molecule has no {name!r}; its elements are {present}")
+    coords = mol.atom_coords(unit="Angstrom")
+    distances = np.linalg.norm(coords[:, None] - coords[centres], axis=2)
+    return np.asarray(distances.min(1) <= radius)

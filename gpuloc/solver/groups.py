@@ -1,0 +1,80 @@
+"""Sorting orbitals into groups, so that the pairs that matter most fall within one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import Array, namespace, to_host
+
+_PARTNERS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Disjoint groups of orbitals, padded to one width m with copies of their first member.
+
+    Attributes:
+        members: (B, m) on the device.
+        sizes: (B,) on the device.
+        live: on the device, the positions in the flattened `members` that aren't padding.
+        lists: the same groups on the host.
+    """
+
+    members: Array
+    sizes: Array
+    live: Array
+    lists: list[list[int]]
+
+    @classmethod
+    def of(cls, xp: Any, lists: list[list[int]]) -> "Groups":
+        width = max(map(len, lists))
+        width += width % 2
+        members = np.array([group + group[:1] * (width - len(group)) for group in lists], np.int64)
+        sizes = np.array([len(group) for group in lists], np.int64)
+        live = np.flatnonzero(np.arange(width) < sizes[:, None])
+        return cls(xp.asarray(members), xp.asarray(sizes), xp.asarray(live), lists)
+
+
+def batches(xp: Any, lists: list[list[int]], count: int, budget: int) -> Iterator[Groups]:
+    """`lists` in batches whose patches of `count` operators take about `budget` bytes."""
+    size = max(1, budget // (8 * count * max(map(len, lists)) ** 2))
+    for first in range(0, len(lists), size):
+        yield Groups.of(xp, lists[first : first + size])
+
+
+def cluster(affinity: Array, limit: int) -> list[list[int]]:
+    """Join orbitals along the pairs of highest `affinity` (n, n), up to `limit` to a group.
+
+    Only each orbital's few best partners, in order of rank, go to the host.
+    """
+    xp, n = namespace(affinity), len(affinity)
+    if n <= limit:
+        return [list(range(n))]
+    partners = min(_PARTNERS, n - 1)
+    affinity = affinity.astype(np.float32, order="C")
+    affinity.reshape(-1)[:: n + 1] = -np.inf
+    best = xp.argpartition(-affinity, partners - 1, axis=1)[:, :partners]
+    flat = (xp.arange(n)[:, None] * n + best).ravel()
+    edges = to_host(flat[xp.argsort(-xp.take(affinity, flat))])
+    group_of = [[i] for i in range(n)]
+    for i, j in zip(*(side.tolist() for side in np.divmod(edges, n)), strict=True):
+        first, second = group_of[i], group_of[j]
+        if first is not second and len(first) + len(second) <= limit:
+            first += second
+            for member in second:
+                group_of[member] = first
+    return [sorted(group) for i, group in enumerate(group_of) if group[0] == i]
+
+
+def pack(lists: list[list[int]], limit: int) -> list[list[int]]:
+    """Merge small groups, since padding costs as much as orbitals do."""
+    bins: list[list[int]] = []
+    for group in sorted(lists, key=len, reverse=True):
+        home = next((b for b in bins if len(b) + len(group) <= limit), None)
+        if home is None:
+            bins.append(list(group))
+        else:
+            home += group
+    return bins

@@ -1,0 +1,197 @@
+"""The second-order finish: trust-region Newton steps until a maximum is verified."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuloc.device import Array
+from gpuloc.operators import Driver, Operators, Point
+from gpuloc.solver.cg import dot
+from gpuloc.solver.model import Model
+from gpuloc.solver.record import Record, Settings
+from gpuloc.solver.rotations import cayley
+
+WIDEST = 0.5
+# Hessian products of more orbitals than this are float32, for as long as that makes progress.
+_SINGLE = 150
+
+
+def rise(before: Point, after: Point, step: Array) -> float:
+    """L(after) − L(before), never as a difference of totals.
+
+    Below the noise of the diagonals it comes from the two gradients, by the trapezoid rule.
+    """
+    direct = float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
+    noise = max(before.value_noise, after.value_noise)
+    return direct if abs(direct) > 10 * noise else 0.5 * dot(before.gradient + after.gradient, step)
+
+
+class Finish:
+    """Takes `point` to a maximum. Afterwards `converged` and `stable` say what was shown."""
+
+    def __init__(
+        self, operators: Operators, point: Point, settings: Settings, record: Record
+    ) -> None:
+        self.operators, self.settings, self.record = operators, settings, record
+        self.point = point
+        self.h: Driver = point.h
+        self.dtype: type = np.float32 if point.n > _SINGLE else np.float64
+        self.converged = self.stable = False
+        self._model: Model | None = None
+        self._drift = 0.0
+        self._stalled = False
+
+    @property
+    def tolerance(self) -> float:
+        # Operators in tiny units must not pass for converged at once.
+        return self.settings.tol * min(1.0, 100 * self.point.scale)
+
+    @property
+    def flat(self) -> float:
+        """The curvature that can't be told from none."""
+        least = 1e-6 * min(1.0, 100 * self.point.scale)
+        return max(least * (10 if self.dtype is np.float32 else 1), self.point.noise, 1e-300)
+
+    def run(self, climb: Callable[[], None] | None = None) -> None:
+        """Iterate with `climb`, by default a Newton step, while steps remain."""
+        while True:
+            if self.point.error and (self._near() or self._exhausted()):
+                self._refine(0.0)
+            self.converged = self._near()
+            if self.converged and (self._settled() or self._exhausted()):
+                if not self._leave_saddle():
+                    return
+            elif self._exhausted():
+                return
+            else:
+                (climb or self._newton_step)()
+
+    def accept(self, point: Point, phase: str, angle: float = math.inf) -> None:
+        self._stalled = point.gradient_norm > 0.5 * self.point.gradient_norm
+        self.point.release()
+        self.point = point
+        self._drift += angle
+        # A model stays good while the orbitals hardly move.
+        if self._drift > 2e-3 or self._stalled:
+            self._model = None
+        self.record.step(phase, point)
+
+    def _near(self) -> bool:
+        return self.point.gradient_norm <= max(self.tolerance, self.point.noise)
+
+    def _settled(self) -> bool:
+        """Under the rounding floor's estimate, go on for as long as steps still help."""
+        return self.point.gradient_norm <= self.tolerance or self._stalled
+
+    def _exhausted(self) -> bool:
+        return self.record.steps >= self.settings.max_steps
+
+    def _refine(self, error: float) -> None:
+        with self.record.timed("gradients"):
+            self.point = self.operators.at(self.point.rotation, self.h, error)
+
+    def _current_model(self) -> Model:
+        if self._model is None:
+            with self.record.timed("hessian"):
+                self._model = Model(self.point, self.dtype, self.flat, self.settings.batch)
+            self.point.release()
+            self._drift = 0.0
+        return self._model
+
+    def _move(self, point: Point, step: Array, error: float) -> Point:
+        with self.record.timed("gradients"):
+            return self.operators.at(point.rotation @ cayley(step), self.h, error)
+
+    def _newton_step(self) -> None:
+        record, size = self.record, self.point.gradient_norm
+        if self.point.error > 0.1 * size:
+            self._refine(1e-3 * size)
+            return
+        point, model, radius = self.point, self._current_model(), record.radius
+        relative = min(0.1, max(size, 1e-3, 0.1 * self.tolerance / size))
+        if self.operators.costly:
+            relative = 0.02
+        with record.timed("hessian"):
+            largest = max(0.3 * size, 0.3 * self.tolerance)
+            proposal = model.propose(point.gradient, radius, relative, largest)
+        angle = proposal.angle
+        # The new gradient is of second order in the step, and needs to be known to a few digits.
+        error = min(1e-3, 1e-3 * size, 1e-2 * angle**2)
+        trial = self._move(point, proposal.step, error)
+        gain = rise(point, trial, proposal.step)
+        if gain < 0.5 * proposal.gain and angle > 0.02:
+            trial, gain = self._correct(model, trial, gain, proposal.gain, angle, error)
+        unresolved = abs(proposal.gain) <= 10 * max(point.noise, point.error) * angle
+        if unresolved and trial.gradient_norm < size:
+            self.accept(trial, "newton", angle)
+            return
+        if gain < 0.25 * proposal.gain or gain <= 0:
+            record.radius = max(0.3 * min(angle, radius), 1e-9)
+        elif gain > 0.6 * proposal.gain:
+            record.radius = min(WIDEST, max(radius, 2.5 * angle, min(10 * radius, 0.01)))
+        if gain > 0:
+            self.accept(trial, "newton", angle)
+        else:
+            self._stalled = True
+            record.step("newton", point)
+        if self._stalled and angle < 1e-3 and self.dtype is np.float32:
+            self.dtype, self._model = np.float64, None
+
+    def _correct(
+        self, model: Model, trial: Point, gain: float, hoped: float, angle: float, error: float
+    ) -> tuple[Point, float]:
+        """Let the stiff modes relax after a long step, as a soft mode's valley is curved."""
+        for _ in range(2):
+            with self.record.timed("hessian"):
+                proposal = model.relax(trial.gradient, angle)
+            if gain + proposal.gain < 0:
+                break
+            relaxed = self._move(trial, proposal.step, error)
+            more = rise(trial, relaxed, proposal.step)
+            if more <= 0:
+                break
+            trial, gain = relaxed, gain + more
+            if gain > 0.5 * hoped:
+                break
+        return trial, gain
+
+    def _leave_saddle(self) -> bool:
+        """Test the Hessian. True if the point was a saddle and has been left."""
+        tolerance = self.flat
+        for attempt in range(6):
+            model = self._current_model()
+            self.record.progress("stability", "testing the Hessian")
+            with self.record.timed("stability"):
+                found = model.test(tolerance, self.settings.seed, self.record.steps, attempt)
+            if found.downhill is None:
+                self.stable = found.solved
+                return False
+            direction = found.downhill / float(found.downhill.max())
+            curvature = dot(direction, model.hessian(direction)) / dot(direction, direction)
+            better = self._search(model, direction.astype(np.float64))
+            if better is not None:
+                if self._exhausted():
+                    return False
+                self.record.radius = max(self.record.radius, 0.1)
+                self.accept(better, "saddle")
+                self.converged = False
+                return True
+            # L doesn't rise that way, so the curvature was the residual gradient's or rounding's.
+            tolerance = 3 * max(tolerance, curvature)
+            if tolerance > 1e3 * self.flat:
+                break
+        return False
+
+    def _search(self, model: Model, direction: Array) -> Point | None:
+        """A point along ±`direction` that is higher than the gradient alone would make it."""
+        slope = dot(self.point.gradient, direction)
+        for angle in (0.4, 0.1, 0.025, 0.005):
+            step = math.copysign(angle, slope) * direction
+            trial = self._move(self.point, step, 0.0)
+            gain = rise(self.point, trial, step)
+            if gain <= 0 and angle > 0.02:
+                trial, gain = self._correct(model, trial, gain, 0.0, angle, 0.0)
+            if gain > max(self.point.noise * angle, 0.1 * self.flat * angle**2):
+                return trial
+        return None

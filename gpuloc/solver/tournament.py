@@ -1,0 +1,114 @@
+"""Jacobi sweeps in round-robin order, which make the large rotations.
+
+A sweep over m orbitals has m − 1 rounds, and a round turns m/2 disjoint pairs at once. A large
+set is cut into patches that each hold their own tournament in the same launches, and that are
+drawn anew for every pass.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import Array, kernels, namespace, normal_noise
+from gpuloc.operators import Driver, Point
+from gpuloc.solver.groups import Groups, batches, cluster, pack
+from gpuloc.solver.rotations import polish
+
+# Up to this many orbitals are one patch; more are cut into patches of PATCH.
+WHOLE = 32
+PATCH = 20
+_SWEEPS = 2
+
+
+def schedule(m: int) -> np.ndarray:
+    """(m − 1, 2, m/2): the rounds in which each of an even m meets every other once."""
+    rounds, seats = np.arange(m - 1)[:, None], np.arange(m // 2)
+    first, second = (rounds + seats) % (m - 1), (rounds - seats) % (m - 1)
+    second[:, 0] = m - 1
+    return np.stack([first, second], axis=1).astype(np.int64)
+
+
+def sweep(
+    tensor: Array, rotation: Array, rounds: Array, sizes: Array, h: Driver, flat: float
+) -> None:
+    """One tournament in every patch of `tensor` (B, m, m, F), in place and without waiting."""
+    kernel = kernels(tensor)
+    for number in range(len(rounds)):
+        pairs = rounds[number]
+        elements = kernel.pair_elements(tensor, pairs)
+        diagonals = elements[:2]
+        sums = kernel.pair_sums(elements, h.slope(diagonals), h.curvature(diagonals))
+        angles = kernel.pair_angles(sums, pairs, sizes, flat)
+        if h.exponent not in (2, 3):
+            angles = safeguard(elements, angles, h)
+        kernel.rotate_pairs(tensor, rotation, pairs, angles)
+
+
+def safeguard(elements: Array, angles: Array, h: Driver) -> Array:
+    """Of θ and θ/4 the one that raises L more, or 0 if neither raises it."""
+    xp = namespace(angles)
+    first, second, coupling = elements[0], elements[1], elements[2]
+    trials = xp.stack([angles, 0.25 * angles])[..., None]
+    shift = xp.sin(2 * trials) * coupling + xp.sin(trials) ** 2 * (second - first)
+    gains = (h.value(first + shift) - h.value(first)) + (h.value(second - shift) - h.value(second))
+    gains = gains.sum(-1)
+    return angles * xp.where(gains[0] >= gains[1], gains[0] > 0, 0.25 * (gains[1] > 0)).astype(
+        angles.dtype
+    )
+
+
+def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
+    """Sweep every patch once or twice.
+
+    Returns:
+        The new rotation, and the mean share of an orbital that was replaced.
+    """
+    xp, n = point.xp, point.n
+    lists = [list(range(n))] if n <= WHOLE else pack(cluster(_urgency(point), PATCH), PATCH)
+    rotation = point.rotation.T.copy()
+    kept = xp.zeros(())
+    for groups in batches(xp, lists, point.patch_width, batch):
+        turn = _play(point, groups, np.float64 if n <= 150 else np.float32)
+        rows = groups.members.ravel()[groups.live]
+        turned = turn.transpose(0, 2, 1) @ rotation[groups.members]
+        rotation[rows] = turned.reshape(-1, n)[groups.live]
+        kept = kept + (turn.diagonal(0, 1, 2).ravel()[groups.live] ** 2).sum()
+    return xp.ascontiguousarray(rotation.T), 1 - float(kept) / n
+
+
+def _urgency(point: Point) -> Array:
+    """Each pair's angle, as estimated from the gradient and the orbitals' unlikeness."""
+    distances = abs(point.distances)
+    return (abs(point.gradient) + 1e-4 * point.noise**0.5) / (distances + 1e-3 * point.noise**0.5)
+
+
+def _play(point: Point, groups: Groups, dtype: Any) -> Array:
+    """(B, m, m) rotations that the tournaments give."""
+    xp, (count, m) = point.xp, groups.members.shape
+    tensor = point.patches(groups.members)
+    if point.h.exponent == 2:
+        tensor = _fold(tensor)
+    tensor = xp.ascontiguousarray(tensor, dtype=dtype)
+    rotation = xp.zeros((count, m, m), dtype=dtype) + xp.eye(m, dtype=dtype)
+    rounds = xp.asarray(schedule(m))
+    flat = point.noise * (1 if dtype is np.float64 else 1e4)
+    for _ in range(_SWEEPS):
+        sweep(tensor, rotation, rounds, groups.sizes, point.h, flat)
+    return polish(rotation.astype(np.float64), 2)
+
+
+def _fold(tensor: Array) -> Array:
+    """For h = x², the same patches with smaller and fewer operators.
+
+    Each operator loses its mean diagonal. Many are then mixed down to the span of the diagonals,
+    which keeps the gradient exact, and of a sketch of the rest.
+    """
+    xp, (count, m, _, width) = namespace(tensor), tensor.shape
+    rows = tensor.reshape(count, m * m, width)
+    diagonals = rows[:, :: m + 1]
+    diagonals -= diagonals.mean(1, keepdims=True)
+    if width <= 3 * m:
+        return rows.reshape(tensor.shape)
+    sketch = normal_noise(xp, (m, m * m), 0) @ rows
+    basis = xp.linalg.qr(xp.concatenate([diagonals, sketch], axis=1).transpose(0, 2, 1))[0]
+    return (rows @ basis).reshape(count, m, m, -1)

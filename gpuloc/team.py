@@ -1,0 +1,128 @@
+"""MPI ranks at one localization. Rank 0 solves; the others answer for their operators.
+
+Every exchange carries either answers or an error, so a failure on one rank ends them all.
+"""
+
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import Device, to_host
+from gpuloc.errors import GpulocError, InputError
+from gpuloc.functionals.job import Built, Plan
+from gpuloc.operators import Driver, Operators
+from gpuloc.operators.sharded import Shard, Sharded
+from gpuloc.result import Result
+
+
+class Team:
+    """The ranks of `comm`, or this process alone.
+
+    Attributes:
+        local_rank, local_size: its place among the ranks on the same machine.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        if comm is not None and not all(hasattr(comm, m) for m in ("allgather", "Get_rank")):
+            raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        self.comm = comm
+        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        machines = comm.allgather(platform.node()) if self.size > 1 else [""]
+        self.local_rank = machines[: self.rank].count(machines[self.rank])
+        self.local_size = machines.count(machines[self.rank])
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """A block that all ranks run; if it fails on one, it raises on all."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1:
+                self.comm.allgather(self._portable(error))
+            raise
+        if self.size > 1:
+            _raise_first(self.comm.allgather(None))
+
+    def check_alike(self, fingerprint: str, orbitals: np.ndarray) -> None:
+        expected, leading = self.comm.bcast((fingerprint, orbitals))
+        with self.together():
+            alike = orbitals.shape == leading.shape and np.allclose(orbitals, leading, 0, 1e-8)
+            if fingerprint != expected or not alike:
+                raise InputError(
+                    "its molecule, orbitals or options differ from those of rank 0; "
+                    "compute them on one rank and broadcast them"
+                )
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        """Rank 0's block while the others serve; if it fails, they raise too."""
+        try:
+            yield
+        except BaseException as error:
+            if self.size > 1:
+                self.comm.bcast(("fail", self._portable(error)))
+            raise
+
+    def build(self, plan: Plan, orbitals: np.ndarray) -> Built:
+        """Have every rank build its share of the operators over `orbitals`."""
+        if self.size == 1:
+            return plan.build()
+        built, holders = self._ask(plan.build, "build", orbitals)
+        return replace(built, operators=Sharded(built.operators, self._ask)) if holders else built
+
+    def announce(self, result: Result) -> Result:
+        if self.size > 1:
+            self.comm.bcast(
+                ("done", replace(result, mo_coeff=None, rotation=to_host(result.rotation)))
+            )
+        return result
+
+    def serve(
+        self, build: Callable[[np.ndarray], Operators | None], h: Driver, device: Device
+    ) -> Result:
+        """Answer rank 0 until it announces the result."""
+        shard = None
+        while True:
+            name, *arguments = self.comm.bcast(None)
+            if name == "done":
+                return replace(arguments[0], device=device.name)
+            if name == "fail":
+                raise arguments[0]
+            answer: Any = None
+            try:
+                if name == "build":
+                    shard = operators = None
+                    operators = build(*arguments)
+                    if operators is not None:
+                        shard, answer = Shard(operators, h, device), True
+                elif shard is not None:
+                    answer = getattr(shard, name)(*arguments)
+            except Exception as error:
+                answer = self._portable(error)
+            self.comm.gather(answer)
+
+    def _ask(self, own: Callable[[], Any], name: str, *arguments: Any) -> tuple[Any, list[Any]]:
+        self.comm.bcast((name, *arguments))
+        try:
+            result = own()
+        finally:
+            answers = self.comm.gather(None)
+        _raise_first(answers)
+        return result, [answer for answer in answers if answer is not None]
+
+    def _portable(self, error: BaseException) -> BaseException:
+        """An error that names its rank, and that can be sent."""
+        text = str(error) if str(error).startswith("rank ") else f"rank {self.rank}: {error}"
+        if isinstance(error, GpulocError | KeyboardInterrupt):
+            return type(error)(text)
+        return GpulocError(f"{text} ({type(error).__name__})")
+
+
+def _raise_first(answers: list[Any]) -> None:
+    for answer in answers:
+        if isinstance(answer, BaseException):
+            raise answer
