@@ -53,11 +53,10 @@ def select(
     named = isinstance(orbitals, str)
     if named and orbitals not in CHOICES:
         raise InputError(f"unknown orbitals {orbitals!r}; give indices or one of {CHOICES}")
-    window = _window(occupation)
-    if window and not (named and orbitals in ("occupied", "valence")):
-        raise InputError("an occupation window goes with 'occupied' or 'valence' orbitals only")
+    window = checked_window(occupation, orbitals)
 
-    sets, groups, notes = [], [], []
+    sets, groups = [], []
+    notes: list[str] = []
     for spin, (coeff, occ, energy) in enumerate(wfn.spins()):
         name = f"{'αβ'[spin]} orbitals" if wfn.unrestricted else "orbitals"
         n = np.asarray(to_host(occ), dtype=float)
@@ -101,9 +100,11 @@ def with_spins(wfn: Wavefunction, sets: Sequence[tuple[Any, Any, Any]]) -> Wavef
     return replace(wfn, mo_coeff=coeff, mo_occ=occ, mo_energy=energy)
 
 
-def _window(occupation: Any) -> tuple[float, float] | None:
+def checked_window(occupation: Any, orbitals: Any) -> tuple[float, float] | None:
     if occupation is None:
         return None
+    if not (isinstance(orbitals, str) and orbitals in ("occupied", "valence")):
+        raise InputError("an occupation window goes with 'occupied' or 'valence' orbitals only")
     try:
         low, high = (float(bound) for bound in occupation)
     except (TypeError, ValueError):

@@ -1,0 +1,78 @@
+"""The `gpuloc` command: the only part of the package that prints."""
+
+import importlib
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from gpuloc.cli import arguments, ranks
+from gpuloc.cli.console import Console
+from gpuloc.errors import GpulocError
+
+FAILED, MISUSED, FELL_SHORT = 1, 2, 3
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, as a batch system sends it; it cleans up as Ctrl-C does."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
+    console, comm, args = Console(), None, None
+    try:
+        with _sigterm_raises(), console.showing_warnings():
+            if words[:1] == ["doctor"]:
+                return importlib.import_module("gpuloc.doctor").main(words[1:])
+            # Before parsing, so that only one rank reports a mistyped option.
+            if "--mpi" in words:
+                comm = ranks.join()
+                console.silent = comm.Get_rank() != 0
+            args = arguments.parse(words, console.out)
+            if args is None:
+                return 0
+            from gpuloc.cli import workflow
+
+            with console.working(quiet=args.quiet, verbose=args.verbose):
+                return 0 if workflow.run(args, console, comm) else FELL_SHORT
+    except KeyboardInterrupt as stop:
+        status = 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
+        message = "interrupted" + "; the same command resumes" * bool(args and args.checkpoint)
+    except Exception as error:
+        status = MISUSED if isinstance(error, arguments.UsageError) else FAILED
+        message = f"error: {_describe(error)}"
+        if "--debug" in words:
+            traceback.print_exc()
+    if comm is not None and not ranks.all_arrive(comm):
+        console.silent = False
+        console.tell(f"rank {comm.Get_rank()}: {message}")
+        comm.Abort(status)
+    console.tell(message)
+    return status
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, GpulocError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory ({str(error) or 'an allocation failed'}); try a lower --max-memory"
+    return f"unexpected {type(error).__name__}: {error}; --debug shows where, for a bug report"
+
+
+@contextmanager
+def _sigterm_raises() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def terminate(*_: object) -> None:
+        raise Terminated
+
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

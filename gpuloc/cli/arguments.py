@@ -1,0 +1,141 @@
+"""The command's options. Their values are checked by the library, which owns the lists."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+import gpuloc
+from gpuloc.errors import InputError
+
+EXAMPLE = Path(gpuloc.__file__).with_name("data") / "acrolein.xyz"
+
+_DESCRIPTION = """\
+Localize the orbitals of a molecule or a metalloprotein, and say what each one is.
+
+INPUT is a wavefunction (Molden, fchk, mkl, wfx, mwfn, PySCF checkpoint) or a
+structure (xyz, PDB), for which an SCF is run and saved. A multi-frame xyz, or
+several files, are followed as a reaction path. Atoms and orbitals count from 1."""
+
+_EPILOG = """\
+examples:
+  gpuloc --example
+  gpuloc complex.molden -m ibo -o localized.molden --html report.html
+  gpuloc protein.pdb --scf xtb --charge -7 --spin 5 --around Fe --json site.json
+  gpuloc doctor          check the installation and the GPU
+
+exit status: 0 done, 1 error, 2 bad usage, 3 written but not a verified maximum"""
+
+
+class UsageError(InputError):
+    """The words of the command itself are wrong."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see gpuloc --help")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="gpuloc",
+        usage="gpuloc INPUT [INPUT ...] [options]",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+        add_help=False,
+    )
+    root.add_argument("inputs", nargs="*", help=argparse.SUPPRESS)
+
+    def group(title: str) -> Callable[..., None]:
+        section = root.add_argument_group(title)
+
+        def add(flags: str, value: object, text: str, **more: object) -> None:
+            kind = {"metavar": value} if value else {"action": "store_true"}
+            section.add_argument(*flags.split(), help=text, **kind, **more)  # type: ignore[arg-type]
+
+        return add
+
+    add = group("localization")
+    add("-m --method", "NAME", "npl (default), ndl, boys, pm, ibo, er or vn", default="npl")
+    add(
+        "--orbitals",
+        "WHICH",
+        "occupied (default), valence (a path's default), valence-virtual, virtual, "
+        "or numbers such as 3-7,9",
+    )
+    add("--occupation", ("LO", "HI"), "natural orbitals in this window", nargs=2, type=float)
+    add("--around", "ATOMS", "localize fully only near these atoms, such as Fe or Cu12,40")
+    add("--radius", "R", "of that region, in angstrom (5)", type=float)
+    add("--fragments", "SETS", "operators by fragment, such as 1-3/4-6/rest")
+    add(
+        "--charges",
+        "KIND",
+        "for pm: mulliken (default), lowdin, meta-lowdin, iao, becke, hirshfeld",
+    )
+    add("--exponent", "P", "p in h = x^p (4 for ibo, otherwise 2)", type=float)
+    add("--auxbasis", "NAME", "the fitting basis of er and vn")
+    add("--minimize", None, "minimize the functional instead")
+
+    add = group("search")
+    add("--starts", "N", "try N starts and keep the best (1)", type=int)
+    add("--seed", "N", "of the random starts (0)", type=int)
+    add("--start", "KIND", "the first start: auto (default), given or random")
+    add("--angle", "DEGREES", "the size of a random start's rotation (18)", type=float)
+    add("--tol", "G", "the largest gradient that counts as converged (1e-6)", type=float)
+    add("--max-steps", "N", "for one start (500)", type=int)
+    add("--solver", "KIND", "tournament (default) or sequential")
+
+    add = group("SCF, for a structure")
+    add("--charge", "Q", "the total charge (the file's, or 0)", type=int)
+    add("--spin", "2S", "the number of unpaired electrons (the file's, or 0)", type=int)
+    add("--scf", "KIND", "dft (default), or xtb for GFN2-xTB in water", type=str.lower)
+    add("--xc", "NAME", "the functional, or hf (pbe)")
+    add("--basis", "NAME", "the basis, with its ECPs (def2-tzvp)")
+    add("--flip-spin", "ATOMS", "reverse these atoms' spin in the high-spin state of --spin")
+    add("--allow-long", None, "run a DFT job that is estimated to take over 12 hours")
+
+    add = group("output")
+    add("-o --output", "FILE", "all orbitals, as .molden or .fchk")
+    add("--json", "FILE", "the results and the analysis")
+    add("--csv", "FILE", "one row for each orbital")
+    add("--html", "FILE", "an offline page with the table and a 3D view")
+    add("--png", "FILE", "a labelled sheet of orbitals")
+    add("--cube", "DIR", "a cube file for each orbital shown")
+    add("--show", "WHICH", "the orbitals to draw: all, or numbers such as 5,8-10,12b")
+    add("--enclosed", "SHARE", "of an orbital's density within its surface (0.8)", type=float)
+
+    add = group("running")
+    add("--device", "NAME", "auto (default), cpu, cuda or cuda:N", default="auto", type=str.lower)
+    add("--max-memory", "SIZE", "such as 4GB; a bare number is MB (what is free)")
+    add("--checkpoint", "FILE", "save as the run goes, and resume from it")
+    add("--mpi", None, "share the operators among the ranks of mpirun")
+    add("--example", None, "take the bundled acrolein as INPUT")
+    add("-q --quiet", None, "print only warnings and errors")
+    add("-v --verbose", None, "log what is done")
+    add("--debug", None, "show an error's traceback")
+    add("--version", None, "print the version")
+    add("-h --help", None, "print this help")
+    return root
+
+
+def parse(words: list[str], out: Callable[[str], None]) -> argparse.Namespace | None:
+    """The options, or None once the help or the version has been printed."""
+    root = parser()
+    args = root.parse_intermixed_args(words)
+    if args.help or args.version:
+        out(root.format_help().rstrip() if args.help else f"gpuloc {gpuloc.__version__}")
+        return None
+    if args.example:
+        if args.inputs:
+            root.error("--example takes the place of INPUT; give one or the other")
+        args.inputs = [str(EXAMPLE)]
+    if not args.inputs:
+        root.error("give an INPUT file, or try --example")
+    if args.radius is not None and args.around is None:
+        root.error("--radius needs --around")
+    for flag in ("show", "enclosed"):
+        if getattr(args, flag) is not None and not (args.html or args.png or args.cube):
+            root.error(f"--{flag} needs --html, --png or --cube")
+    return args

@@ -1,0 +1,140 @@
+"""The command's output files: checked before the work, and written after it."""
+
+import json
+import os
+import re
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gpuloc import io, view
+from gpuloc.analysis import Analysis, Orbital
+from gpuloc.cli import lists, report
+from gpuloc.cli.console import Console
+from gpuloc.cli.inputs import MARK
+from gpuloc.errors import InputError
+from gpuloc.io.output import atomic_path, check_writable
+from gpuloc.state import State
+
+
+def frame_paths(path: str, count: int) -> list[str]:
+    """`path` itself for one frame; else out-001.molden, out-002.molden, …"""
+    if count == 1:
+        return [path]
+    folder, name = os.path.split(path)
+    suffix = re.search(r"(\.?molden\.inp(ut)?|\.[^.]*)?(\.gz)?$", name, re.IGNORECASE)
+    cut = suffix.start() if suffix else len(name)
+    stem, ending = name[:cut] or "frame", name[cut:].lstrip(".")
+    return [os.path.join(folder, f"{stem}-{n:03d}.{ending}") for n in range(1, count + 1)]
+
+
+def check_libraries(args: Namespace) -> None:
+    if args.html is not None or args.png is not None:
+        view.check_available()
+    if args.enclosed is not None:
+        view.check_share(args.enclosed)
+
+
+def check_paths(args: Namespace, frames: int) -> None:
+    """Each output can be written, and is neither an input nor another output."""
+    files = [(f"--{flag}", getattr(args, flag)) for flag in ("json", "csv", "html", "png")]
+    files.append(("--checkpoint", args.checkpoint))
+    if args.output is not None:
+        files += [("-o", path) for path in frame_paths(args.output, frames)]
+    taken: dict[str, str] = {}
+    for flag, path in [*files, ("--cube", args.cube)]:
+        if path is None:
+            continue
+        if flag == "--cube" and os.path.isdir(path):
+            check_writable(os.path.join(path, "orbital.cube"))
+        elif flag == "--cube" and os.path.lexists(path):
+            raise InputError(f"{path}: --cube needs a directory, and this is a file")
+        else:
+            check_writable(path.rstrip("/") if flag == "--cube" else path, inputs=args.inputs)
+        other = taken.setdefault(os.path.realpath(path), flag)
+        if other != flag and path != os.devnull:
+            raise InputError(f"{path}: is given to both {other} and {flag}")
+    if args.output is not None:
+        io.check_format(args.output)
+
+
+def check_basis(args: Namespace, mol: Any) -> None:
+    if args.output is not None:
+        io.check_format(args.output, mol)
+
+
+def write(
+    args: Namespace,
+    localized: Any,
+    states: Sequence[State],
+    analyses: Sequence[Analysis],
+    console: Console,
+) -> Iterator[str]:
+    """Write each file and yield its name. The numbers come first, so a picture can't lose them."""
+    if args.output:
+        paths = frame_paths(args.output, len(states))
+        for path, state, analysis in zip(paths, states, analyses, strict=True):
+            console.progress("writing", path)
+            _write_orbitals(path, state, analysis)
+            yield path
+    if args.json:
+        content = report.document(args.inputs, localized, analyses, console.warned)
+        _write_text(args.json, json.dumps(content, indent=1, allow_nan=False) + "\n")
+        yield args.json
+    if args.csv:
+        _write_text(args.csv, report.csv_text(analyses))
+        yield args.csv
+
+    style = {} if args.enclosed is None else {"enclosed": args.enclosed}
+    known = analyses[0] if len(states) == 1 else None
+    for path, draw in ((args.html, view.write_html), (args.png, view.write_png)):
+        if path:
+            console.progress("drawing", path)
+            shown = _shown(args.show, states[0], analyses[0])
+            draw(path, localized, analysis=known, orbitals=shown, **style)
+            yield path
+    if args.cube:
+        changing = {(c.spin, c.index) for c in getattr(localized, "changes", ())}
+        for number, (state, analysis) in enumerate(zip(states, analyses, strict=True), 1):
+            folder = Path(args.cube)
+            shown = _shown(args.show, state, analysis)
+            if len(states) > 1:
+                folder.mkdir(exist_ok=True)
+                folder /= f"frame-{number:03d}"
+                shown = shown or [o for o in analysis.orbitals if (o.spin, o.index) in changing]
+            console.progress("writing cubes", str(folder))
+            made = view.write_cubes(
+                folder, state, analysis=analysis, orbitals=shown or None, **style
+            )
+            yield f"{len(made)} cube file{'s' * (len(made) > 1)} in {folder}"
+
+
+def _write_text(path: str, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def _write_orbitals(path: str, state: State, analysis: Analysis) -> None:
+    wfn = state.wavefunction
+    labels = [[""] * len(occ) for _, occ, _ in wfn.spins()]
+    for orbital in analysis.orbitals:
+        labels[orbital.spin][orbital.index] = orbital.label
+    # The mark comes first, as fchk keeps only 72 characters.
+    own = re.sub(rf"^\w+ orbitals {MARK}(: )?", "", wfn.title)
+    title = f"{state.method.upper()} orbitals {MARK}" + f": {own}" * bool(own)
+    io.write(path, replace(wfn, title=title), labels=labels)
+
+
+def _shown(text: str | None, state: State, analysis: Analysis) -> list[Orbital] | None:
+    if text is None:
+        return None
+    if text.lower() == "all":
+        return list(analysis.orbitals)
+    count = max(len(occ) for _, occ, _ in state.wavefunction.spins())
+    wanted = lists.orbitals("--show", text, count)
+    shown = [o for o in analysis.orbitals if o.index in wanted[o.spin]]
+    if missing := {*wanted[0], *wanted[1]} - {o.index for o in shown}:
+        raise InputError(f"--show: orbital {min(missing) + 1} is not among those localized")
+    return shown

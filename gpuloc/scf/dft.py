@@ -1,0 +1,224 @@
+"""Density-fitted Kohn-Sham DFT and Hartree-Fock, by PySCF or GPU4PySCF."""
+
+import importlib
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyscf import gto, lib
+
+from gpuloc.device import Device, to_host
+from gpuloc.device.memory import format_size, free_host_memory
+from gpuloc.errors import DeviceError, GpulocError, GpulocWarning, InputError, MemoryLimitError
+from gpuloc.scf import broken_symmetry, guesses
+from gpuloc.scf.job import Progress, Solution, build_molecule
+from gpuloc.wavefunction import Wavefunction
+
+CONV_TOL = 1e-9
+CYCLES = 60
+MOST_HOURS = 12
+_SMALLER = "use --scf xtb, a smaller --basis, or a model of the site"
+
+
+def check_functional(xc: str) -> None:
+    from pyscf.dft import libxc
+
+    try:
+        (exact, _, _), terms = libxc.parse_xc(xc)
+    except (KeyError, ValueError, IndexError, NotImplementedError):
+        exact, terms = 0, ()
+    if not exact and not terms:
+        raise InputError(f"unknown functional {xc!r}; give one that PySCF knows, such as pbe or hf")
+    if any(tag in xc for tag in ("-d3", "-d4", "-3c")):
+        raise InputError(f"a dispersion correction doesn't change orbitals; leave it out of {xc!r}")
+
+
+def check_flip(mol: Any, atoms: Sequence[int]) -> None:
+    if atoms and not 0 <= min(atoms) <= max(atoms) < mol.natm:
+        raise InputError(f"the atoms to flip must be among the molecule's {mol.natm}")
+    if atoms and mol.spin < 2:
+        raise InputError(
+            f"--flip-spin starts from the high-spin state, so --spin must be that state's number "
+            f"of unpaired electrons, not {mol.spin}"
+        )
+
+
+def molecule(structure: Any, basis: str, charge: int, spin: int) -> Any:
+    """The molecule in a named basis, with the ECPs that belong to that basis."""
+    ecps = {}
+    for symbol in sorted(set(structure.symbols)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PySCF's advice to install another package
+            try:
+                gto.format_basis({symbol: basis})
+            except (RuntimeError, LookupError, ValueError, OSError, AssertionError):
+                raise InputError(f"PySCF has no basis {basis!r} for {symbol}") from None
+            if ecp := _ecp(basis, symbol):
+                ecps[symbol] = ecp
+    # By name, PySCF also finds the fitting basis that was made for it.
+    return build_molecule(structure, basis, ecps, charge, spin)
+
+
+def _ecp(basis: str, symbol: str) -> Any:
+    # The def2 family shares one set of ECPs, which PySCF keeps with only some of its members.
+    for name in [basis, *["def2-svp"] * ("def2" in basis.lower())]:
+        try:
+            if ecp := gto.basis.load_ecp(name, symbol):
+                return ecp
+        except (RuntimeError, LookupError, ValueError, OSError, TypeError):
+            continue
+    return None
+
+
+def work(mol: Any) -> float:
+    """Operations in one cycle, roughly: 10⁴ grid points an atom, times the pairs of functions."""
+    return 1e4 * mol.natm * float(mol.nao) ** 2
+
+
+def check_size(mol: Any, on_gpu: bool, memory: float, allow_long: bool) -> None:
+    """Refuse a job that is far beyond the machine. Both estimates are orders of magnitude."""
+    spins = 2 if mol.spin else 1
+    # DIIS and the Fock build hold some 30 matrices a spin; the fitting metric is about 9 more.
+    needed = 8 * (30 * spins + 9) * mol.nao**2
+    job = f"DFT on {mol.natm} atoms with {mol.nao} basis functions"
+    if needed > memory:
+        raise MemoryLimitError(
+            f"{job} needs about {format_size(needed)}, but {format_size(memory)} may be used; "
+            f"{_SMALLER}"
+        )
+    cores = lib.num_threads()
+    hours = 25 * 30 * spins * (mol.nao / 500) ** 2.5 / cores / 3600  # 25 cycles of 30 s at 500
+    if hours > MOST_HOURS and not (on_gpu or allow_long):
+        raise InputError(
+            f"{job} is too large for {cores} CPU core{'s' * (cores > 1)} (roughly {hours:.0f} "
+            f"hours); {_SMALLER}, or --allow-long to run it anyway"
+        )
+
+
+def solve(
+    mol: Any,
+    xc: str,
+    flipped: Sequence[int],
+    guess: Wavefunction | None,
+    device: Device,
+    limit: int | None,
+    allow_long: bool,
+    progress: Progress,
+) -> Solution:
+    package = "gpu4pyscf" if device.is_gpu and _has_gpu4pyscf() else "pyscf"
+    on_gpu = package != "pyscf"
+    host = min(0.8 * free_host_memory(), limit or np.inf)
+    check_size(mol, on_gpu, min(host, device.free_memory()) if on_gpu else host, allow_long)
+
+    def converge(spin: int, density: np.ndarray | None, stage: str) -> Solution:
+        trial = mol.copy()
+        trial.spin, trial.max_memory = spin, host / 1e6
+        mf = _mean_field(package, trial, xc, unrestricted=bool(mol.spin))
+        start = device.put(density) if on_gpu and density is not None else density
+        return _converge(mf, start, stage, progress)
+
+    try:
+        with device:
+            if guess is not None:
+                spin = guess.mol.spin if flipped else mol.spin
+                solution = converge(spin, guesses.carried_density(guess, mol), "SCF")
+            else:
+                solution = converge(mol.spin, None, "high-spin SCF" if flipped else "SCF")
+                if flipped:
+                    density, spin, note = broken_symmetry.flip(mol, solution, flipped)
+                    solution = converge(spin, density, "broken-symmetry SCF")
+                    solution = replace(solution, notes=(note, *solution.notes))
+    except MemoryError as error:
+        kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "xtb")
+        raise kind(f"the SCF ran out of memory ({error}); try {advice}") from error
+    notes = [broken_symmetry.describe(mol, solution, flipped)] if flipped else []
+    notes += [f"the SCF ran on {device.name}, by GPU4PySCF"] * on_gpu
+    return replace(solution, notes=(*solution.notes, *notes))
+
+
+def _has_gpu4pyscf() -> bool:
+    try:
+        importlib.import_module("gpu4pyscf")
+    except (ImportError, OSError, RuntimeError) as error:
+        warnings.warn(
+            f"the SCF runs on the CPU, as GPU4PySCF can't be imported ({error}); it comes with "
+            'pip install ".[cuda12]" or ".[cuda13]" in a clone of gpuloc',
+            GpulocWarning,
+            stacklevel=4,
+        )
+        return False
+    return True
+
+
+def _mean_field(package: str, mol: Any, xc: str, unrestricted: bool) -> Any:
+    """The two packages have the same modules and classes."""
+    if xc == "hf":
+        module, name = ("scf.uhf", "UHF") if unrestricted else ("scf.hf", "RHF")
+    else:
+        module, name = ("dft.uks", "UKS") if unrestricted else ("dft.rks", "RKS")
+    mf = getattr(importlib.import_module(f"{package}.{module}"), name)(mol)
+    if xc != "hf":
+        mf.xc = xc
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Basis may be available")  # an even-tempered one serves
+        mf = mf.density_fit()
+    mf.chkfile, mf.conv_tol, mf.max_cycle = None, CONV_TOL, CYCLES
+    return mf
+
+
+def _plain(mf: Any, density: Any) -> Any:
+    mf.kernel(dm0=density)
+    return mf
+
+
+def _shifted(mf: Any, density: Any) -> Any:
+    """From the start again, since where DIIS has gone astray is a poor place to go on from."""
+    trial = mf.copy()
+    trial.mo_coeff = trial.mo_occ = None
+    trial.level_shift, trial.damp, trial.diis_start_cycle = 0.3, 0.7, 8
+    trial.max_cycle = 2 * CYCLES
+    trial.kernel(dm0=density)
+    mf.mo_coeff, mf.mo_occ = trial.mo_coeff, trial.mo_occ
+    return trial
+
+
+def _second_order(mf: Any, density: Any) -> Any:
+    """From the last attempt's orbitals, whose occupations it keeps."""
+    trial = mf.newton()
+    trial.max_cycle = 2 * CYCLES
+    trial.kernel(mf.mo_coeff, mf.mo_occ)
+    return trial
+
+
+_ATTEMPTS = (
+    ("DIIS", _plain),
+    ("damping and a level shift", _shifted),
+    ("second-order steps", _second_order),
+)
+
+
+def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution:
+    cycles = itertools.count(1)
+    for name, attempt in _ATTEMPTS:
+        label = stage if attempt is _plain else f"{stage}, retrying with {name}"
+        progress(label, "starting")
+        mf.callback = lambda env, label=label: progress(
+            label, f"cycle {next(cycles)}, energy {float(env['e_tot']):.8f}"
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Basis may be available")
+                done = attempt(mf, density)
+        except np.linalg.LinAlgError:  # a singular DIIS or Hessian subspace
+            continue
+        if done.converged:
+            coeff, occ, energy = map(to_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
+            notes = () if attempt is _plain else (f"the {stage} converged only with {name}",)
+            return Solution(coeff, occ, energy, float(done.e_tot), mf.mol.spin, notes)
+    raise GpulocError(
+        f"the {stage} did not converge with {', nor with '.join(name for name, _ in _ATTEMPTS)}; "
+        "check the geometry, --charge and --spin, or try a hybrid functional (--xc pbe0)"
+    )
