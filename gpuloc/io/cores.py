@@ -125,6 +125,8 @@ def infer_charges(
         z = int(elements[group[0]])
         missing = z - electrons[group].mean()
         cores = _candidates(z, f_electrons[group].mean(), known)
+        if net_charge is not None and not known:
+            cores = [0, *cores]  # or it wrote the reduced charge as the atomic number
         # Atoms with ECPs are more often cations than anions, hence the half.
         options.append(sorted((((missing - core - 0.5) / 2) ** 2, core) for core in cores))
     if known and net_charge is not None:
@@ -133,10 +135,16 @@ def infer_charges(
         cores, doubtful = _choose(groups, options, excess, 2 + mol.natm / 20)
     for group, core in zip(groups, cores, strict=True):
         charges[group] -= core
+        name = f"atom {group[0] + 1} ({ELEMENTS[elements[group[0]]]})"
+        if not core:
+            raise InputError(
+                f"{name} has no core orbitals, yet all its electrons: the file gives an ECP's "
+                "charge as the atomic number, as Psi4 1.3 does; write a Molden file instead"
+            )
         if doubtful or abs(charges[group].mean() - electrons[group].mean()) > 6.5:
             raise InputError(
-                f"atom {group[0] + 1} ({ELEMENTS[elements[group[0]]]}) has no core orbitals, and "
-                f"the electrons don't tell how many are left out; {ADVICE}"
+                f"{name} has no core orbitals, and the electrons don't tell how many are left "
+                f"out; {ADVICE}"
             )
     return charges
 

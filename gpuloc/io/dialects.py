@@ -46,6 +46,8 @@ _CARTESIAN: dict[str, Callable[[Powers], float]] = {
 }
 _PROBES = 6
 _CLEAN = 1e-9
+# Wrong primitives never score this well, so the other overlap matrix is then not needed.
+_SETTLED = 1e-5
 # A later dialect must be this much better than an earlier one; less is rounding noise.
 _MARGIN = 1.5
 
@@ -112,34 +114,49 @@ class _Probe:
         return float(np.sqrt(np.mean((self.weights * (image - self.vectors)) ** 2)))
 
 
-def _dialects(contents: Contents) -> Iterator[Dialect]:
-    probes = [_Probe(each) for each in contents.sets if each.occ.size]
-    rows = len(contents.sets[0].coeff)
-    standard = to_pyscf(contents.shells, contents.order)
-    cartesian = _cartesian_choices(contents.shells, contents.order)
+def _primitive_choices(shells: Sequence[Shell]) -> list[tuple[bool, Sequence[Shell]]]:
+    """(raw, shells over normalized primitives), first the one with the better-normalized s and p.
+
+    That order decides for a lone atom in a minimal basis, whose overlap is the same either way.
+    """
     stripped = [
         shell._replace(coefficients=shell.coefficients / primitive_norms(shell.l, shell.exponents))
-        for shell in contents.shells
+        for shell in shells
     ]
-    for raw, shells in ((False, contents.shells), (True, stripped)):
-        mol = build_molecule(contents.elements, contents.elements, contents.coords, shells)
-        overlap = mol.intor("int1e_ovlp", hermi=1)
-        axes = _contraction_choices(shells, raw), cartesian, _sign_choices(shells, raw)
-        for choice in itertools.product(*axes):
-            scale = np.ones(standard.shape[1])
-            for _, factor in choice:
-                scale = scale * factor
-            transform = standard.multiply(scale).tocsc()[:, :rows]
-            repairs = [_RAW if raw else "", *(repair for repair, _ in choice)]
-            score = max(probe(transform, overlap) for probe in probes)
-            yield Dialect(score, shells, overlap, transform, tuple(filter(None, repairs)))
+    # Unnormalized contractions are common too, so only a close fit speaks for raw primitives.
+    low = [shell for shell in stripped if shell.l < 2]
+    raw = bool(low) and all(abs(contraction_norm(shell) - 1) < 0.01 for shell in low)
+    choices = [(False, shells), (True, stripped)]
+    return choices[::-1] if raw else choices
+
+
+def _dialects(contents: Contents, raw: bool, shells: Sequence[Shell]) -> Iterator[Dialect]:
+    probes = [_Probe(each) for each in contents.sets if each.occ.size]
+    standard = to_pyscf(shells, contents.order)
+    mol = build_molecule(contents.elements, contents.elements, contents.coords, shells)
+    overlap = mol.intor("int1e_ovlp", hermi=1)
+    for choice in itertools.product(
+        _contraction_choices(shells, raw),
+        _cartesian_choices(shells, contents.order),
+        _sign_choices(shells, raw),
+    ):
+        scale = np.ones(standard.shape[1])
+        for _, factor in choice:
+            scale = scale * factor
+        transform = standard.multiply(scale).tocsc()[:, : len(contents.sets[0].coeff)]
+        repairs = [_RAW if raw else "", *(repair for repair, _ in choice)]
+        score = max(probe(transform, overlap) for probe in probes)
+        yield Dialect(score, shells, overlap, transform, tuple(filter(None, repairs)))
 
 
 def best_dialect(contents: Contents) -> Dialect:
     """The conventions under which the orbitals are most nearly orthonormal."""
-    dialects = _dialects(contents)
-    best = next(dialects)
-    while best.score > _CLEAN and (other := next(dialects, None)):
-        if other.score * _MARGIN < best.score:
-            best = other
+    best = None
+    for raw, shells in _primitive_choices(contents.shells):
+        for dialect in _dialects(contents, raw, shells):
+            if best is None or (best.score > _CLEAN and dialect.score * _MARGIN < best.score):
+                best = dialect
+        if best and best.score < _SETTLED:
+            break
+    assert best is not None
     return best
