@@ -13,9 +13,11 @@ from gpuloc.atoms.minimal import Reference
 
 _LISTED = 0.02  # The least share for an atom to be listed.
 _MOST_LISTED = 6
+_OWN, _OWN_METAL = 0.65, 0.5  # The least share of an atom that has an orbital to itself.
 _PARTNER = 0.2  # The least share of a covalent bond's second atom.
 _THIRD = 0.12  # The least share of a bond's further atoms.
-_DATIVE_SIGMA, _DATIVE_PI = 0.05, 0.12  # The least share of a metal in a ligand's pair.
+_POLAR_SIGMA = 0.1  # The least share of a non-metal in a polar σ bond.
+_DATIVE_SIGMA, _DATIVE_PI = 0.04, 0.12  # The least share of a metal in a ligand's pair.
 _PURE = 0.8  # The least weight for one symmetry, or one shell, to name the orbital.
 _LETTERS = "spdf"
 
@@ -61,7 +63,7 @@ class Classifier:
                     label=label,
                     atoms=tuple(atoms),
                     shares=tuple(shares[atoms].tolist()),
-                    character=_character(weights.sum(axis=0)),
+                    character=_character(weights[atoms[0]]),
                     hybrids=tuple(_character(weights[atom]) for atom in atoms),
                     axial=self._axial(vector, *atoms[:2]) if len(atoms) > 1 else None,
                     energy=_known(orbitals.energies[i]),
@@ -89,12 +91,14 @@ class Classifier:
     ) -> tuple[str, str]:
         first, is_metal = atoms[0], self._skeleton.is_metal
         second = shares[atoms[1]] if len(atoms) > 1 else 0.0
-        if shares[first] >= 0.5 and second < _PARTNER:
-            metals = [a for a in atoms[1:] if is_metal[a] and shares[a] >= _DATIVE_SIGMA]
-            if metals and not is_metal[first]:
-                pi = self._axial(vector, first, metals[0]).pi
-                if pi < 0.5 or shares[metals[0]] >= _DATIVE_PI:
-                    return self._bond(vector, [first, metals[0]])
+        if shares[first] >= (_OWN_METAL if is_metal[first] else _OWN) and second < _PARTNER:
+            takers = [a for a in atoms[1:] if self._accepts(vector, first, a, shares[a])]
+            # A donor that gives to two atoms about equally bridges them.
+            takers = [a for a in takers if shares[a] > shares[takers[0]] / 2]
+            if len(takers) > 1:
+                return "multicentre", f"{self._skeleton.join([first, *takers])} multicentre"
+            if takers:
+                return self._bond(vector, [first, *takers])
             return self._one_centre(vector, first, filling)
         centres = [a for a in atoms if shares[a] >= _THIRD]
         if len(centres) == 2 and shares[centres].sum() >= 0.7:
@@ -109,6 +113,16 @@ class Classifier:
             kind = "π*" if self._antibonding(vector, centres) else "π"
             return kind, f"{joined} {kind}"
         return "multicentre", f"{joined} multicentre"
+
+    def _accepts(self, vector: np.ndarray, donor: int, atom: int, share: float) -> bool:
+        """Whether `atom`'s small share of a donor's orbital makes that a polar or dative bond."""
+        is_metal = self._skeleton.is_metal
+        if is_metal[donor] or share < (_DATIVE_SIGMA if is_metal[atom] else _POLAR_SIGMA):
+            return False
+        sigma = self._axial(vector, donor, atom).sigma
+        if is_metal[atom]:
+            return sigma > 0.5 or share >= _DATIVE_PI
+        return sigma >= _PURE and self._skeleton.bonded(donor, atom)
 
     def _bond(self, vector: np.ndarray, pair: list[int]) -> tuple[str, str]:
         axial = self._axial(vector, *pair)

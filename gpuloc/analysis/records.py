@@ -55,8 +55,8 @@ class Orbital:
         label: such as "C2–O3 π" or "Fe1 3d"; atoms are numbered from 1 here.
         atoms: the leading atoms, from 0, largest share first.
         shares: the part of the orbital on each of those atoms.
-        character: the s, p, d and f weights of the whole orbital.
-        hybrids: the same for its part on each of `atoms`.
+        character: the s, p, d and f weights of its part on the first atom.
+        hybrids: the same for each of `atoms`.
         axial: its σ, π and δ weights about the axis of the first two atoms, if it has two.
         energy: the diagonal Fock element in hartree, or None where the source has none.
         centre: <r>, in bohr.

@@ -69,7 +69,7 @@ def _region(result: Any, notes: list[str]) -> np.ndarray:
 def from_state(state: Any, minimal: Reference, overlap: np.ndarray) -> Source:
     """The localized orbitals, and the densities of all occupied ones, localized or not."""
     wfn, cores = state.wavefunction, int(minimal.core.sum())
-    sets, densities, notes = [], [], []
+    sets, densities, notes, electrons = [], [], [], 0.0
     for spin, arrays in enumerate(wfn.spins()):
         coeff, occ, energy = map(_host, arrays)
         try:
@@ -86,16 +86,17 @@ def from_state(state: Any, minimal: Reference, overlap: np.ndarray) -> Source:
             values = coeff[:, chosen], described, occ[chosen], energy[chosen]
             sets.append(OrbitalSet(spin, np.array(chosen), *values, not wfn.unrestricted))
         n = occ[used].clip(0)
+        electrons += n.sum()
         if wfn.unrestricted:
-            parts = [n]
-        elif wfn.mol.spin or np.any(np.abs(n - 1) < 1e-4):
-            parts = [n.clip(max=1), (n - 1).clip(0)][:: -1 if wfn.mol.spin < 0 else 1]
+            parts = [(n, round(n.sum()))]
+        elif wfn.mol.spin:
+            parts = [(n.clip(max=1), max(wfn.mol.nelec)), ((n - 1).clip(0), min(wfn.mol.nelec))]
+            parts = parts if wfn.mol.spin > 0 else parts[::-1]
         else:
-            parts = [n / 2]
-        densities += [Density(amplitudes * np.sqrt(p), round(p.sum()) - cores) for p in parts]
+            parts = [(n / 2, wfn.mol.nelec[0])]
+        densities += [Density(amplitudes * np.sqrt(p), count - cores) for p, count in parts]
     # Some files hold only part of the occupied orbitals.
-    held = densities[0].valence + densities[-1].valence + 2 * cores
-    if held != wfn.mol.nelectron:
+    if abs(electrons - wfn.mol.nelectron) > 0.5:
         return Source(sets, (None, None), notes)
     return Source(sets, (densities[0], densities[-1]), notes)
 

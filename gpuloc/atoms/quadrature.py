@@ -21,7 +21,7 @@ from gpuloc.atoms.weights import Becke, Hirshfeld
 from gpuloc.errors import InputError
 
 _RANK_CUTOFF = 1e-6  # Eigenvalues of an operator below this are under the quadrature's error.
-_NEGLIGIBLE = 1e-9  # What a block of points, or one function on it, may add and be left out.
+_NEGLIGIBLE = 1e-7  # What a function may add to its own norm on a block, and be left out.
 _RADII_A_BLOCK = 6
 
 
@@ -91,7 +91,7 @@ def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[i
         edges = np.cumsum([len(v) for _, v in blocks])[:-1]
         pieces = []
         for p, w in zip(np.split(points, edges), np.split(weights, edges), strict=True):
-            keep = w > _NEGLIGIBLE * min(1.0, w.max()) if w.max() > 0 else w > 0
+            keep = w > 0
             if keep.any():
                 functions, values = sample(p[keep], w[keep])
                 pieces.append((functions, values.T @ values))

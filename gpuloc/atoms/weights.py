@@ -3,25 +3,24 @@
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 from pyscf.data.elements import CONFIGURATION
+from pyscf.dft import gen_grid
 from scipy.spatial.distance import cdist
 
 from gpuloc.atoms.basis import Kind, atomic_numbers, kinds
 from gpuloc.atoms.minimal import explicit_shells, reference_radials
 
-_REACH = 14.0  # bohr; atoms farther than this from A don't shape w_A.
-_FAINT = 1e-8
+# Only the atoms nearest to A shape w_A: about this many, and none beyond this distance in bohr.
+_NEIGHBOURS, _REACH = 50, 20.0
+_FAINT = 1e-7  # A smaller share counts as none.
+_STEP = 0.005  # The spacing of the free atoms' tables, in √(r/bohr).
 
 
 def _neighbours(coords: np.ndarray, real: np.ndarray, atom: int) -> np.ndarray:
-    return np.flatnonzero(real & (np.linalg.norm(coords - coords[atom], axis=1) < _REACH))
-
-
-def _step(mu: np.ndarray) -> np.ndarray:
-    """Becke's smooth step, from 1 at μ = −1 to 0 at μ = 1. It overwrites `mu`."""
-    for _ in range(3):
-        mu *= 1.5 - 0.5 * mu * mu
-    return 0.5 - 0.5 * mu
+    distances = np.where(real, np.linalg.norm(coords - coords[atom], axis=1), np.inf)
+    # The margin keeps equivalent atoms together.
+    return np.flatnonzero(distances < min(np.sort(distances)[:_NEIGHBOURS][-1] + 1e-3, _REACH))
 
 
 class Becke:
@@ -32,27 +31,24 @@ class Becke:
 
     def __call__(self, atom: int, points: np.ndarray) -> np.ndarray:
         near = _neighbours(self._coords, self._real, atom)
+        # The atom's own cell function is cheap, and shows where the others are needed.
         distances = cdist(points, self._coords[near])
-        gaps = cdist(self._coords[near], self._coords[near]) + np.eye(len(near))
-
-        def cell(b: int, rows: np.ndarray) -> np.ndarray:
-            # The factor 2 cancels the step of ½ between the atom and itself.
-            return 2 * _step((distances[rows, b, None] - distances[rows]) / gaps[b]).prod(axis=1)
-
-        # A cell function is at most its step against the nearest atom, which rules most out.
-        nearest = distances.argmin(axis=1)
-        bounds = _step((distances - distances.min(axis=1, keepdims=True)) / gaps[nearest])
-        centre = int(np.searchsorted(near, atom))
-        live = np.flatnonzero(bounds[:, centre] > _FAINT)
-        own = np.zeros(len(points))
-        own[live] = cell(centre, live)
-        total = own.copy()
-        for b in range(len(near)):
-            rows = live[bounds[live, b] * own[live] > _FAINT]
-            if b != centre and len(rows):
-                total[rows] += cell(b, rows)
-        # Where every other cell was too faint to count, so is this one.
-        return np.divide(own, total, out=np.zeros_like(own), where=own > 2 * _FAINT)
+        gaps = np.linalg.norm(self._coords[near] - self._coords[atom], axis=1)
+        mu = (distances[:, near == atom] - distances[:, near != atom]) / gaps[near != atom]
+        for _ in range(3):
+            mu *= 1.5 - 0.5 * mu * mu
+        live = (0.5 - 0.5 * mu).prod(axis=1) > _FAINT
+        # PySCF partitions a grid for each label; only the centre is given a real one.
+        cluster = [("X1" if b == atom else "X2", self._coords[b]) for b in near]
+        grids = {
+            "X1": (points[live] - self._coords[atom], np.ones(live.sum())),
+            "X2": (np.zeros((1, 3)), np.ones(1)),
+        }
+        markers = gto.M(atom=cluster, unit="Bohr", basis=[[0, [1.0, 1.0]]], verbose=0)
+        parts = gen_grid.get_partition(markers, grids, radii_adjust=None, concat=False)[1]
+        shares = np.zeros(len(points))
+        shares[live] = parts[np.searchsorted(near, atom)]
+        return shares
 
 
 def _log_density(kind: Kind, radii: np.ndarray) -> np.ndarray:
@@ -75,20 +71,20 @@ class Hirshfeld:
 
     def __init__(self, mol: Any) -> None:
         self._coords, self._real = mol.atom_coords(), atomic_numbers(mol) > 0
-        self._radii = np.geomspace(1e-4, 100, 4000)
-        self._tables = {}
+        radii = np.arange(0, 10, _STEP) ** 2
+        self._tables = np.zeros((mol.natm, len(radii)))
         for kind in kinds(mol):
             if kind.number:
-                self._tables.update(dict.fromkeys(kind.atoms, _log_density(kind, self._radii)))
+                self._tables[kind.atoms] = _log_density(kind, radii)
 
     def __call__(self, atom: int, points: np.ndarray) -> np.ndarray:
         near = _neighbours(self._coords, self._real, atom)
-        distances = cdist(self._coords[near], points)
-        logs = np.array(
-            [
-                np.interp(r, self._radii, self._tables[b])
-                for b, r in zip(near, distances, strict=True)
-            ]
-        )
+        size = self._tables.shape[1]
+        place = (np.sqrt(cdist(self._coords[near], points)) / _STEP).clip(max=size - 2)
+        below = place.astype(int)
+        place -= below
+        below += size * near[:, None]
+        logs = (1 - place) * self._tables.take(below) + place * self._tables.take(below + 1)
         densities = np.exp(logs - logs.max(axis=0))
-        return densities[np.searchsorted(near, atom)] / densities.sum(axis=0)
+        shares = densities[np.searchsorted(near, atom)] / densities.sum(axis=0)
+        return np.where(shares > _FAINT, shares, 0)
