@@ -3,8 +3,10 @@
 The names in `__all__` are the whole public interface; every submodule is private.
 """
 
+from gpuloc import ibo, lo
 from gpuloc.analysis import Analysis, analyze
 from gpuloc.api import localize
+from gpuloc.compat import ER, IBO, NDL, NPL, PM, VN, Boys
 from gpuloc.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -24,7 +26,14 @@ from gpuloc.wavefunction import Wavefunction
 __version__ = "0.1.0"
 
 __all__ = [
+    "ER",
+    "IBO",
+    "NDL",
+    "NPL",
+    "PM",
+    "VN",
     "Analysis",
+    "Boys",
     "ConvergenceWarning",
     "DeviceError",
     "GpulocError",
@@ -37,6 +46,8 @@ __all__ = [
     "Wavefunction",
     "analyze",
     "follow",
+    "ibo",
+    "lo",
     "load",
     "localize",
     "localize_operators",

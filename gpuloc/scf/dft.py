@@ -117,25 +117,25 @@ def solve(
         trial = mol.copy()
         trial.spin, trial.max_memory = spin, host / 1e6
         mf = _mean_field(package, trial, xc, unrestricted=bool(mol.spin))
-        start = device.put(density) if on_gpu and density is not None else density
-        return _converge(mf, start, stage, progress)
+        return _converge(mf, density, stage, progress)
 
+    # GPU4PySCF chooses its own devices, so none is made current here.
     try:
-        with device:
-            if guess is not None:
-                spin = guess.mol.spin if flipped else mol.spin
-                solution = converge(spin, guesses.carried_density(guess, mol), "SCF")
-            else:
-                solution = converge(mol.spin, None, "high-spin SCF" if flipped else "SCF")
-                if flipped:
-                    density, spin, note = broken_symmetry.flip(mol, solution, flipped)
-                    solution = converge(spin, density, "broken-symmetry SCF")
-                    solution = replace(solution, notes=(note, *solution.notes))
+        if guess is not None:
+            spin = guess.mol.spin if flipped else mol.spin
+            solution = converge(spin, guesses.carried_density(guess, mol), "SCF")
+        else:
+            solution = converge(mol.spin, None, "high-spin SCF" if flipped else "SCF")
+            if flipped:
+                density, spin, note = broken_symmetry.flip(mol, solution, flipped)
+                solution = converge(spin, density, "broken-symmetry SCF")
+                solution = replace(solution, notes=(note, *solution.notes))
     except MemoryError as error:
-        kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "xtb")
+        kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "--scf xtb")
         raise kind(f"the SCF ran out of memory ({error}); try {advice}") from error
+    device.release()
     notes = [broken_symmetry.describe(mol, solution, flipped)] if flipped else []
-    notes += [f"the SCF ran on {device.name}, by GPU4PySCF"] * on_gpu
+    notes += ["the SCF ran on the GPU, by GPU4PySCF"] * on_gpu
     return replace(solution, notes=(*solution.notes, *notes))
 
 
@@ -200,6 +200,13 @@ _ATTEMPTS = (
 )
 
 
+def _on_host(array: Any) -> np.ndarray:
+    """The two spins come as one array from some solvers, and as a pair from others."""
+    if isinstance(array, tuple | list):
+        return np.array([to_host(part) for part in array])
+    return to_host(array)
+
+
 def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution:
     cycles = itertools.count(1)
     for name, attempt in _ATTEMPTS:
@@ -215,7 +222,7 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
         except np.linalg.LinAlgError:  # a singular DIIS or Hessian subspace
             continue
         if done.converged:
-            coeff, occ, energy = map(to_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
+            coeff, occ, energy = map(_on_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
             notes = () if attempt is _plain else (f"the {stage} converged only with {name}",)
             return Solution(coeff, occ, energy, float(done.e_tot), mf.mol.spin, notes)
     raise GpulocError(

@@ -7,6 +7,7 @@ faster BLAS without changing the symbols that the caller's libraries see.
 
 import contextlib
 import ctypes
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,19 @@ ATTEMPTS: tuple[tuple[str, dict[str, Any]], ...] = (
 )
 
 
-def main(folder: Path, blas: list[str]) -> int:
-    # tblite's wheel brings the unoptimized reference BLAS; symbols loaded first take its place.
-    for library in blas:
+def preload(libraries: list[str]) -> None:
+    """tblite's wheel brings the unoptimized reference BLAS; symbols loaded first take its place."""
+    with contextlib.suppress(OSError):
+        # The OpenBLAS in PySCF's wheel predates recent CPUs, and gives them its SSE kernels.
+        if {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split()):
+            os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+    for library in libraries:
         with contextlib.suppress(OSError):
             ctypes.CDLL(library, mode=ctypes.RTLD_GLOBAL)
+
+
+def main(folder: Path, blas: list[str]) -> int:
+    preload(blas)
     from tblite.exceptions import TBLiteRuntimeError
     from tblite.interface import Calculator
 
