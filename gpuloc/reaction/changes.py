@@ -1,0 +1,38 @@
+"""Which orbitals move between atoms along a path."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpuloc.analysis import Analysis, sources
+from gpuloc.atoms.minimal import reference
+from gpuloc.reaction.path import Change
+from gpuloc.state import State
+
+# A bond that only polarizes changes by under 0.1, and a covalent one that forms by 0.4 or more.
+_CHANGED = 0.15
+# A very polar bond is mostly a lone pair already, so less counts if the label changes too.
+_RELABELLED = 0.08
+
+
+def _shares(state: State) -> dict[tuple[int, int], np.ndarray]:
+    """By (spin, index), each localized orbital's (natm,) shares on the atoms' IAOs."""
+    mol, minimal = state.mol, reference(state.mol)
+    source = sources.from_state(state, minimal, mol.intor_symmetric("int1e_ovlp"))
+    return {
+        (orbitals.spin, int(index)): np.bincount(minimal.atoms, column**2, minlength=mol.natm)
+        for orbitals in source.sets
+        for index, column in zip(orbitals.indices, orbitals.amplitudes.T, strict=True)
+    }
+
+
+def find(states: Sequence[State], analyses: Sequence[Analysis]) -> tuple[Change, ...]:
+    shares = [_shares(state) for state in states]
+    before, after = ({(o.spin, o.index): o.label for o in analyses[k].orbitals} for k in (0, -1))
+    changes = []
+    for key in set(before).intersection(*shares):
+        curve = np.array([np.linalg.norm(frame[key] - shares[0][key]) for frame in shares])
+        if curve.max() >= (_CHANGED if before[key] == after[key] else _RELABELLED):
+            half = int(np.argmax(curve >= curve.max() / 2))
+            changes.append(Change(*key, before[key], after[key], half, tuple(curve.tolist())))
+    return tuple(sorted(changes, key=lambda c: (c.frame, c.spin, c.index)))
