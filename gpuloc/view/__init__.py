@@ -1,1 +1,124 @@
-"""Pictures of orbitals: an HTML page, a PNG sheet and cube files."""
+"""Pictures of orbitals: an HTML page, a PNG sheet and cube files.
+
+The functions import their modules when called, because PySCF and the drawing libraries are slow
+to load, and the latter optional.
+"""
+
+import os
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from gpuloc.analysis import Analysis, Orbital
+from gpuloc.errors import InputError
+from gpuloc.extras import require
+
+__all__ = [
+    "check_available",
+    "check_share",
+    "notebook_html",
+    "write_cubes",
+    "write_html",
+    "write_png",
+]
+
+
+def check_available() -> None:
+    """Raise `MissingExtraError` unless pages and sheets can be drawn; cubes need no extra."""
+    for module in ("matplotlib", "plotly", "skimage"):
+        require(module, "view", "Drawing orbitals")
+
+
+def check_share(enclosed: Any) -> None:
+    """Raise `InputError` unless a surface can enclose this share of the density."""
+    # Beyond these limits the surface depends on a handful of quadrature points.
+    if not isinstance(enclosed, Real) or not 0.05 <= float(enclosed) <= 0.995:
+        raise InputError(
+            f"enclosed is a share of the density from 0.05 to 0.995, such as 0.8; got {enclosed!r}"
+        )
+
+
+def write_html(
+    path: str | os.PathLike[str],
+    localized: Any,
+    *,
+    analysis: Analysis | None = None,
+    orbitals: Iterable[Orbital | int] | None = None,
+    enclosed: float = 0.8,
+    title: str | None = None,
+) -> None:
+    """Write one offline page: a table of the orbitals beside a 3D view of the chosen one.
+
+    Args:
+        path: the file; it appears whole or not at all.
+        localized: a `State`, a `Result`, or a `ReactionPath`, whose page has a slider.
+        analysis: its analysis, if that is at hand.
+        orbitals: those to draw, as entries of `analysis.orbitals` or as columns of `mo_coeff`
+            from 0 (of both spins). By default the highlights, or those that change on a path.
+        enclosed: the share of an orbital's density within its surface.
+        title: plain text; by default that of the wavefunction's file.
+    """
+    check_available()
+    check_share(enclosed)
+    from gpuloc.io.output import atomic_path
+    from gpuloc.view import page, subject
+
+    with atomic_path(path) as temporary:
+        chosen = subject.build(localized, analysis, orbitals, title, most=page.MOST)
+        temporary.write_text(page.html(chosen, enclosed), encoding="utf-8", errors="replace")
+
+
+def notebook_html(localized: Any) -> str:
+    """The page in a frame of its own, so that it and the notebook can't disturb each other."""
+    check_available()
+    from gpuloc.view import page, subject
+
+    chosen = subject.build(localized, most=page.MOST_IN_NOTEBOOK, warn=False)
+    return page.framed(page.html(chosen, 0.8))
+
+
+def write_png(
+    path: str | os.PathLike[str],
+    localized: Any,
+    *,
+    analysis: Analysis | None = None,
+    orbitals: Iterable[Orbital | int] | None = None,
+    enclosed: float = 0.8,
+    title: str | None = None,
+) -> None:
+    """Write a labelled sheet of orbitals at 300 dpi; the arguments are those of `write_html`.
+
+    A `ReactionPath` gives a row of frames for each orbital, over a plot of the changes. The
+    sheet has a title only if one is given.
+    """
+    check_available()
+    check_share(enclosed)
+    from gpuloc.io.output import atomic_path
+    from gpuloc.view import sheet, subject
+
+    with atomic_path(path) as temporary:
+        chosen = subject.build(
+            localized, analysis, orbitals, title or "", most=sheet.MOST, stills=sheet.STILLS
+        )
+        sheet.save(temporary, chosen, enclosed)
+
+
+def write_cubes(
+    directory: str | os.PathLike[str],
+    localized: Any,
+    *,
+    analysis: Analysis | None = None,
+    orbitals: Iterable[Orbital | int] | None = None,
+    enclosed: float = 0.8,
+) -> list[Path]:
+    """Write a Gaussian cube file of each orbital of a `State` or a `Result`, and list the files.
+
+    The arguments are those of `write_html`; `directory` is made if it is missing. A file's second
+    line gives the isovalue that encloses the share `enclosed`.
+    """
+    check_share(enclosed)
+    from gpuloc.view import cube, subject
+
+    chosen = subject.build(localized, analysis, orbitals)
+    return cube.write_all(directory, chosen, enclosed)

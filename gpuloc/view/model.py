@@ -10,6 +10,7 @@ from pyscf.data import elements, radii
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
+from gpuloc.atoms.basis import atomic_numbers
 from gpuloc.view.field import Array
 from gpuloc.view.surface import Surface
 
@@ -43,11 +44,11 @@ class Model:
     colours: tuple[str, ...]
     bonds: NDArray[np.intp]
 
-    def surroundings(self, surfaces: Sequence[Surface], atoms: Sequence[int]) -> NDArray[np.intp]:
+    def surroundings(self, surface: Surface, atoms: Sequence[int]) -> NDArray[np.intp]:
         """The atoms to draw with an orbital that lies mainly on `atoms`.
 
         All of a small molecule. Of a large one, those within two bonds of `atoms` and those that
-        a surface touches.
+        the surface touches.
         """
         real = self.radii > 0
         if real.sum() <= WHOLE_MOLECULE:
@@ -56,14 +57,13 @@ class Model:
         near[list(atoms)] = True
         for _ in range(2):
             near[self.bonds[near[self.bonds].any(axis=1)]] = True
-        vertices = np.concatenate([surface.vertices for surface in surfaces])
-        distance, _ = KDTree(vertices).query(self.coords, distance_upper_bound=0.7)
+        distance, _ = KDTree(surface.vertices).query(self.coords, distance_upper_bound=0.7)
         return np.flatnonzero((near | np.isfinite(distance)) & real)
 
-
-def atomic_numbers(mol: Any) -> NDArray[np.intp]:
-    """Each atom's element, whatever an ECP takes off its charge; 0 for a ghost."""
-    return np.array([elements.charge(mol.atom_pure_symbol(a)) for a in range(mol.natm)])
+    def stubs(self, atoms: NDArray[np.intp]) -> Array:
+        """(n, 3) midpoints of the bonds that lead from `atoms` to others, where sticks end."""
+        cut = np.isin(self.bonds, atoms).sum(axis=1) == 1
+        return self.coords[self.bonds[cut]].mean(axis=1)
 
 
 def build(mol: Any) -> Model:

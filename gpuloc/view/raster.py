@@ -16,8 +16,6 @@ from gpuloc.view.surface import Lobes, Surface
 _OVERSAMPLE = 2
 _LIGHT = np.array([-0.42, 0.56, 0.714])
 _HALFWAY = (_LIGHT + np.array([0, 0, 1])) / np.linalg.norm(_LIGHT + np.array([0, 0, 1]))
-# A bond to an atom that is left out is drawn this far, to show that the molecule goes on.
-_STUB = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,8 +139,9 @@ def _draw_model(layer: _Layer, model: Model, atoms: NDArray[np.intp], shrink: fl
     halves = np.concatenate([model.bonds, model.bonds[:, ::-1]])
     for atom, other in halves[np.isin(halves[:, 0], atoms)]:
         start, colour = model.coords[atom], model.colours[atom]
-        end = start + (0.5 if other in shown else _STUB) * (model.coords[other] - start)
+        end = (start + model.coords[other]) / 2
         layer.stick(start, end, radius, colour)
+        # Half of a bond to an atom that is left out shows that the molecule goes on.
         if other not in shown:
             layer.ball(end, radius, colour)
 

@@ -1,7 +1,6 @@
 """The isosurface that encloses a share of an orbital's density, as triangles in Å."""
 
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,14 +40,6 @@ class Surface:
         """Of a sphere around the vertices' mean that holds the surface."""
         vertices = self.vertices
         return float(np.linalg.norm(vertices - vertices.mean(axis=0), axis=1).max())
-
-
-def check_share(enclosed: float) -> None:
-    # Beyond these limits the surface depends on a handful of quadrature points.
-    if not isinstance(enclosed, Real) or not 0.05 <= float(enclosed) <= 0.995:
-        raise InputError(
-            f"enclosed is a share of the density from 0.05 to 0.995, such as 0.8; got {enclosed!r}"
-        )
 
 
 def interior(basis: Basis, cloud: Cloud, isovalue: float) -> Array:
@@ -114,10 +105,19 @@ def _march(
     measure = require("skimage.measure", "view", "Drawing an orbital")
     field = sign * values
     vertices, faces, _, _ = measure.marching_cubes(field, isovalue, gradient_direction="ascent")
-    # Central differences give smoother shading than the normals of the marching cubes.
-    slope = np.column_stack(
-        [ndimage.map_coordinates(part, vertices.T, order=1) for part in np.gradient(field)]
-    )
-    normals = -slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
-    positions = BOHR * (origin + spacing * vertices.astype(float) @ axes)
-    return Lobes(sign, positions, normals @ axes, faces.astype(np.intp))
+    gradient = np.gradient(field)
+
+    def normals(at: Array) -> Array:
+        slope = np.column_stack([ndimage.map_coordinates(g, at.T, order=1) for g in gradient])
+        return -slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-300)
+
+    # Marching cubes leave slivers, which blotch the shading of a viewer that takes its normals
+    # from the faces. Sliding each vertex along the surface toward its neighbours evens them out.
+    starts, ends = faces.ravel(), np.roll(faces, 1, axis=1).ravel()
+    degree = np.bincount(starts)[:, None]
+    for _ in range(2):
+        mean = np.column_stack([np.bincount(starts, x[ends]) for x in vertices.T]) / degree
+        normal, pull = normals(vertices), mean - vertices
+        vertices = vertices + 0.7 * (pull - normal * np.sum(pull * normal, axis=1, keepdims=True))
+    positions = BOHR * (origin + spacing * vertices @ axes)
+    return Lobes(sign, positions, normals(vertices) @ axes, faces.astype(np.intp))

@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 from scipy.stats import chi2
 
 from gpuloc import InputError
+from gpuloc.view import check_share
 from gpuloc.view.density import sample
 from gpuloc.view.field import Basis
-from gpuloc.view.surface import check_share, isosurface
+from gpuloc.view.surface import isosurface
 from tests.molecules import occupied
 
 

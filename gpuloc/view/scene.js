@@ -1,0 +1,95 @@
+// The 3D view: plotly.js traces of a molecule and one orbital. Lengths are in Å.
+"use strict";
+
+const add = (a, b, t = 1) => a.map((x, i) => x + t * b[i]);
+const unit = (a) => a.map((x) => x / Math.hypot(...a));
+const cross = (a, b) => [0, 1, 2].map((i) => a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3]);
+const xyz = ([x, y, z]) => ({ x, y, z });
+
+// plotly.js would read tags and entities in a hover text.
+const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+
+function mesh(colour) {
+  return {
+    type: "mesh3d", x: [], y: [], z: [], i: [], j: [], k: [], color: colour, hoverinfo: "skip",
+    // In clip coordinates, where depth is squeezed 500-fold: up, left and in front.
+    lightposition: { x: -2e4, y: 2.8e4, z: -190 },
+    lighting: {
+      ambient: 0.45, diffuse: 0.58, specular: 0, fresnel: 0,
+      vertexnormalsepsilon: 0, facenormalsepsilon: 0,
+    },
+  };
+}
+
+// A surface of revolution about `axis`, through rings given as [height, radius].
+function revolve(trace, origin, axis, rings, sides, text) {
+  const u = unit(cross(axis, Math.abs(axis[0]) < 0.9 ? [1, 0, 0] : [0, 1, 0])), v = cross(axis, u);
+  const first = trace.x.length;
+  rings.forEach(([height, radius], ring) => {
+    for (let side = 0; side < sides; side++) {
+      const angle = (2 * Math.PI * side) / sides;
+      const point = add(add(add(origin, axis, height), u, radius * Math.cos(angle)), v, radius * Math.sin(angle));
+      trace.x.push(point[0]), trace.y.push(point[1]), trace.z.push(point[2]), trace.text.push(text);
+      if (ring === 0) continue;
+      const here = first + ring * sides + side, next = first + ring * sides + ((side + 1) % sides);
+      trace.i.push(here - sides, next - sides), trace.j.push(next - sides, next), trace.k.push(here, here);
+    }
+  });
+}
+
+// Balls and sticks for the atoms in `shown`, one trace a colour.
+function ballsAndSticks(data, frame, shown, shrink) {
+  const traces = new Map(), sides = shown.size > 150 ? 8 : 20, steps = Math.ceil(sides * 0.6);
+  const of = (atom) => {
+    const colour = data.colours[atom];
+    if (!traces.has(colour)) traces.set(colour, { ...mesh(colour), text: [], hoverinfo: "text" });
+    return traces.get(colour);
+  };
+  for (const atom of shown) {
+    const radius = shrink * data.radii[atom];
+    const rings = Array.from({ length: steps + 1 }, (_, n) => Math.PI * (0.001 + (0.998 * n) / steps))
+      .map((angle) => [-radius * Math.cos(angle), radius * Math.sin(angle)]);
+    revolve(of(atom), frame.coords[atom], [0, 0, 1], rings, sides, plain(data.names[atom]));
+  }
+  for (const pair of frame.bonds) {
+    for (const [atom, other] of [pair, [pair[1], pair[0]]]) {
+      if (!shown.has(atom)) continue;
+      const bond = add(frame.coords[other], frame.coords[atom], -1), radius = shrink * data.stick;
+      const half = Math.hypot(...bond) / 2, rings = [[0, radius], [half, radius]];
+      if (!shown.has(other)) rings.push([half + 0.7 * radius, 0.7 * radius], [half + radius, 0.01 * radius]);
+      revolve(of(atom), frame.coords[atom], unit(bond), rings, Math.min(sides, 12), plain(data.names[atom]));
+    }
+  }
+  return [...traces.values()];
+}
+
+// The inverse of page.py's `_pack`: six runs of 32-bit differences.
+function lobeTrace(data, meshes, lobe) {
+  // Opaque, because plotly.js does not order translucent faces by depth.
+  const trace = mesh(data.lobeColours[lobe.sign]);
+  let at = lobe.start;
+  ["x", "y", "z", "i", "j", "k"].forEach((name, n) => {
+    let sum = 0;
+    const values = meshes.subarray(at, (at += n < 3 ? lobe.vertices : lobe.faces));
+    trace[name] = Array.from(values, (step) => (sum += step) * (n < 3 ? lobe.unit : 1) + (n < 3 ? lobe.origin[n] : 0));
+  });
+  return trace;
+}
+
+// A cube around all atoms, centred on `centre`, of which `radius` fills the shorter side.
+function sceneLayout(element, data, { centre, radius, rotation }) {
+  const reach = data.frames.reduce(
+    (most, frame) => frame.coords.reduce((m, p) => Math.max(m, Math.hypot(...add(p, centre, -1)) + 2), most),
+    2 * radius,
+  );
+  const axis = (n) => ({ visible: false, showspikes: false, range: [centre[n] - reach, centre[n] + reach] });
+  const size = ((2 * reach) / radius) * Math.min(1, element.clientWidth / element.clientHeight || 1);
+  return {
+    xaxis: axis(0), yaxis: axis(1), zaxis: axis(2), dragmode: "orbit",
+    aspectmode: "manual", aspectratio: xyz([size, size, size]),
+    camera: {
+      projection: { type: "orthographic" }, center: xyz([0, 0, 0]), up: xyz(rotation[1]),
+      eye: xyz(add([0, 0, 0], rotation[2], size)),
+    },
+  };
+}

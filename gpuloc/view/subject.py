@@ -1,0 +1,198 @@
+"""What is to be drawn: the frames and the chosen orbitals of a Result, a State or a path."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from pyscf.gto import PTR_COORD
+
+from gpuloc.analysis import Analysis, Orbital, analyze
+from gpuloc.device import to_host
+from gpuloc.errors import GpulocWarning, InputError
+from gpuloc.reaction import ReactionPath, carry
+from gpuloc.result import Result
+from gpuloc.view import model
+from gpuloc.view.field import Array, Basis
+from gpuloc.view.surface import Surface, isosurface
+
+# An orbital's spin, and its column in that spin's mo_coeff.
+Key = tuple[int, int]
+
+# Told apart by colour-blind readers.
+CURVE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
+
+
+class Frame:
+    """One geometry, with each spin's (nao, nmo) coefficients and their analysis."""
+
+    def __init__(self, mol: Any, coeffs: Sequence[Array], analysis: Analysis) -> None:
+        self.mol, self.coeffs, self.analysis = mol, coeffs, analysis
+        self.orbitals = {(o.spin, o.index): o for o in analysis.orbitals}
+        self.basis, self.model = Basis(mol), model.build(mol)
+
+    def coeff(self, key: Key) -> Array:
+        return self.coeffs[key[0]][:, key[1]]
+
+    def surface(self, key: Key, enclosed: float, resolution: int) -> Surface:
+        return isosurface(self.basis, self.coeff(key), enclosed, resolution)
+
+    def spin(self, key: Key) -> str:
+        return "αβ"[key[0]] if self.analysis.unrestricted else ""
+
+    def laid_on(self, other: "Frame") -> "Frame":
+        rotation, coords = carry.superpose(self.basis.coords, other.basis.coords)
+        mol = self.mol.copy()
+        mol._env[mol._atm[:, [PTR_COORD]] + np.arange(3)] = coords
+        return Frame(mol, [carry.turned(mol, c, rotation) for c in self.coeffs], self.analysis)
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """Everything that a page, a sheet or a set of cubes is made from.
+
+    Attributes:
+        frames: one, or a path's, each laid on the one before.
+        listed: the orbitals that every frame describes.
+        chosen: those to draw.
+        title: one line of printable text.
+        notes: what a reader of the picture should know.
+        path: the path, if it is one.
+    """
+
+    frames: tuple[Frame, ...]
+    listed: tuple[Key, ...]
+    chosen: tuple[Key, ...]
+    title: str
+    notes: tuple[str, ...]
+    path: ReactionPath | None
+
+
+def printable(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _describes(analysis: Analysis, mol: Any, coeffs: Sequence[Array]) -> bool:
+    """Whether the orbitals lie where the analysis says, tried on some twenty of them."""
+    if len(analysis.names) != mol.natm or any(
+        o.spin >= len(coeffs) or o.index >= coeffs[o.spin].shape[1] for o in analysis.orbitals
+    ):
+        return False
+    own = mol.copy()
+    own.set_common_origin((0, 0, 0))
+    position = own.intor_symmetric("int1e_r")
+    for o in analysis.orbitals[:: max(1, len(analysis.orbitals) // 20)]:
+        coeff = coeffs[o.spin][:, o.index]
+        if not np.allclose(position @ coeff @ coeff, o.centre, rtol=1e-4, atol=1e-3):
+            return False
+    return True
+
+
+def _frame(localized: Any, analysis: Analysis | None) -> Frame:
+    if not isinstance(localized, Result) and not hasattr(localized, "blocks"):
+        raise InputError(
+            "pictures are made of what localize, localize_scf or follow returns, "
+            f"not {type(localized).__name__}"
+        )
+    if localized.mol is None:
+        raise InputError("these orbitals have no molecule, so they can't be drawn")
+    if isinstance(localized, Result):
+        sets = [localized.mo_coeff]
+    else:
+        sets = [coeff for coeff, _, _ in localized.wavefunction.spins()]
+    coeffs = [np.asarray(to_host(coeff), dtype=float) for coeff in sets]
+    if analysis is None:
+        analysis = analyze(localized)
+    elif not isinstance(analysis, Analysis) or not _describes(analysis, localized.mol, coeffs):
+        raise InputError("`analysis` is not the analysis of these orbitals")
+    return Frame(localized.mol, coeffs, analysis)
+
+
+def _keys(orbitals: Any, frames: Sequence[Frame], listed: Sequence[Key]) -> list[Key]:
+    if isinstance(orbitals, str) or not isinstance(orbitals, Iterable):
+        raise InputError(
+            f"orbitals must be a list of analysis entries or columns, not {orbitals!r}"
+        )
+    keys = []
+    for item in orbitals:
+        if isinstance(item, Orbital):
+            key = (item.spin, item.index)
+            if key not in listed or not any(_same(f.orbitals[key], item) for f in frames):
+                raise InputError(f"the orbital {item.label!r} belongs to another analysis")
+            keys.append(key)
+        elif isinstance(item, Integral) and not isinstance(item, bool):
+            found = [key for key in listed if key[1] == item]
+            if not found:
+                raise InputError(f"column {item} (counted from 0) is not a localized orbital")
+            keys += found
+        else:
+            raise InputError(f"an orbital is an analysis entry or a column, not {item!r}")
+    return list(dict.fromkeys(keys))
+
+
+def _same(a: Orbital, b: Orbital) -> bool:
+    """Two analyses of one state may differ by rounding."""
+    return np.allclose([*a.centre, a.spread], [*b.centre, b.spread], atol=1e-6)
+
+
+def build(
+    localized: Any,
+    analysis: Analysis | None = None,
+    orbitals: Any = None,
+    title: str | None = None,
+    *,
+    most: int | None = None,
+    stills: int | None = None,
+    warn: bool = True,
+) -> Subject:
+    """The subject, for the arguments of `write_html`.
+
+    The default choice is cut to `most` surfaces, counting at most `stills` frames of a path, but
+    never to fewer orbitals than a plot has colours.
+    """
+    path = localized if isinstance(localized, ReactionPath) else None
+    if path and analysis is not None:
+        raise InputError("a path has its own analyses; leave `analysis` out")
+    states = path.states if path else (localized,)
+    frames = [_frame(states[0], path.analyses[0] if path else analysis)]
+    if path:
+        for state, described in zip(path.states[1:], path.analyses[1:], strict=True):
+            frames.append(_frame(state, described).laid_on(frames[-1]))
+    listed = [key for key in frames[0].orbitals if all(key in f.orbitals for f in frames)]
+
+    notes = []
+    if not localized.stable:
+        notes.append("Not a verified maximum." if localized.converged else "Not converged.")
+    if orbitals is not None:
+        chosen = _keys(orbitals, frames, listed)
+    else:
+        default = (path and path.changes) or frames[0].analysis.highlights()
+        chosen = [(o.spin, o.index) for o in default if (o.spin, o.index) in listed]
+        room = most and max(len(CURVE_COLOURS), most // min(len(frames), stills or len(frames)))
+        if room and len(chosen) > room:
+            notes.append(f"Only {room} of the {len(chosen)} orbitals worth showing are drawn.")
+            chosen = _foremost(chosen, room, frames[0], path)
+            if warn:
+                warnings.warn(f"{notes[-1]} Choose orbitals to see others.", GpulocWarning, 3)
+    if not chosen:
+        raise InputError("there are no orbitals to draw")
+    if title is None:
+        title = "" if isinstance(localized, Result) else states[0].wavefunction.title
+    return Subject(
+        tuple(frames), tuple(listed), tuple(chosen), printable(str(title)), tuple(notes), path
+    )
+
+
+def _foremost(keys: list[Key], count: int, frame: Frame, path: ReactionPath | None) -> list[Key]:
+    """Those that change most, then those on metals, then all but σ bonds; in the given order."""
+    change = {(c.spin, c.index): max(c.curve) for c in path.changes} if path else {}
+    metals = {metal.atom for metal in frame.analysis.metals}
+
+    def rank(key: Key) -> tuple[float, bool, bool]:
+        orbital = frame.orbitals[key]
+        return -change.get(key, 0), metals.isdisjoint(orbital.atoms), orbital.kind == "σ"
+
+    kept = set(sorted(keys, key=rank)[:count])
+    return [key for key in keys if key in kept]
