@@ -40,13 +40,18 @@ class Model:
 
     def relax(self, gradient: Array, angle: float) -> Proposal:
         """A short step that mends what a step of this `angle` did to the stiff modes."""
-        return self.propose(gradient, min(0.05, 0.3 * angle), 0.03, math.inf)
+        # The model is stale for the soft modes, so a shift holds them still.
+        shift = float(gradient.max()) / (0.5 * angle)
+        return self.propose(gradient, min(0.05, 0.3 * angle), 0.1, math.inf, shift)
 
-    def propose(self, gradient: Array, radius: float, relative: float, largest: float) -> Proposal:
+    def propose(
+        self, gradient: Array, radius: float, relative: float, largest: float, shift: float = 0.0
+    ) -> Proposal:
         """A Newton step that turns no mode by much more than `radius`.
 
         Each mode of a group is damped by itself, so one awkward atom doesn't hold back the rest
-        of a protein. `relative` and `largest` bound the gradient that the model leaves.
+        of a protein. `relative` and `largest` bound the gradient that the model leaves, and
+        `shift` stiffens every mode.
         """
         xp, modes = namespace(gradient), self.modes
         target = gradient.astype(self.dtype)
@@ -57,11 +62,17 @@ class Model:
         push = xp.where(force < 0, -radius, radius) * stiffness - force
         if radius > 0.05:
             target = modes.place(push * (modes.stiffness < -10 * self.flat), target, add=True)
-        within = (1 / stiffness).astype(self.dtype)
-        between = xp.maximum(modes.diagonal, abs(gradient) / radius) + self.flat
+        within = (1 / (stiffness + shift)).astype(self.dtype)
+        between = xp.maximum(modes.diagonal, abs(gradient) / radius) + (self.flat + shift)
         between = (1 / between).astype(self.dtype)
+
+        def damped(step: Array) -> Array:
+            image = self.hessian(step)
+            image = shift * step - image if shift else -image
+            return modes.place(damping * modes.project(step), image, add=True)
+
         solution = conjugate_gradients(
-            lambda step: modes.place(damping * modes.project(step), -self.hessian(step), add=True),
+            damped,
             lambda residual: modes.scale(residual, within, between),
             target,
             relative=relative,
@@ -72,6 +83,7 @@ class Model:
         step = solution.step
         along = modes.project(step)
         curvature = float((damping * along * along).sum()) - dot(step, target - solution.residual)
+        curvature += shift * dot(step, step)
         step = step.astype(np.float64)
         return Proposal(step, dot(gradient, step) + 0.5 * curvature, float(step.max()))
 

@@ -1,5 +1,6 @@
 """The second-order finish: trust-region Newton steps until a maximum is verified."""
 
+import logging
 import math
 from collections.abc import Callable
 
@@ -8,21 +9,25 @@ import numpy as np
 from gpuloc.device import Array
 from gpuloc.operators import Driver, Operators, Point
 from gpuloc.solver.cg import dot
+from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
 from gpuloc.solver.model import Model
 from gpuloc.solver.record import Record, Settings
 from gpuloc.solver.rotations import cayley
 
+logger = logging.getLogger(__name__)
 WIDEST = 0.5
 # Hessian products of more orbitals than this are float32, for as long as that makes progress.
 _SINGLE = 150
 
 
-def rise(before: Point, after: Point, step: Array) -> float:
-    """L(after) − L(before), never as a difference of totals.
+def direct_rise(before: Point, after: Point) -> float:
+    """L(after) − L(before) term by term, never as a difference of totals."""
+    return float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
 
-    Below the noise of the diagonals it comes from the two gradients, by the trapezoid rule.
-    """
-    direct = float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
+
+def rise(before: Point, after: Point, step: Array) -> float:
+    """`direct_rise`, or where that is noise, the trapezoid rule on the two gradients."""
+    direct = direct_rise(before, after)
     noise = max(before.value_noise, after.value_noise)
     return direct if abs(direct) > 10 * noise else 0.5 * dot(before.gradient + after.gradient, step)
 
@@ -41,6 +46,7 @@ class Finish:
         self._model: Model | None = None
         self._drift = 0.0
         self._stalled = False
+        self._patchings = 6 if point.n > _SINGLE else 0
 
     @property
     def tolerance(self) -> float:
@@ -95,7 +101,6 @@ class Finish:
         if self._model is None:
             with self.record.timed("hessian"):
                 self._model = Model(self.point, self.dtype, self.flat, self.settings.batch)
-            self.point.release()
             self._drift = 0.0
         return self._model
 
@@ -111,15 +116,19 @@ class Finish:
         point, model, radius = self.point, self._current_model(), record.radius
         relative = min(0.1, max(size, 1e-3, 0.1 * self.tolerance / size))
         if self.operators.costly:
-            relative = 0.02
+            relative = 0.003
         with record.timed("hessian"):
-            largest = max(0.3 * size, 0.3 * self.tolerance)
+            largest = max((0.003 if self.operators.costly else 0.3) * size, 0.3 * self.tolerance)
             proposal = model.propose(point.gradient, radius, relative, largest)
         angle = proposal.angle
         # The new gradient is of second order in the step, and needs to be known to a few digits.
         error = min(1e-3, 1e-3 * size, 1e-2 * angle**2)
+        if angle > TROUBLE and self._patchings and self._patch(proposal.step, error):
+            return
+        point.release()
         trial = self._move(point, proposal.step, error)
         gain = rise(point, trial, proposal.step)
+        logger.debug("angle %.1e, gain %.2e of %.2e", angle, gain, proposal.gain)
         if gain < 0.5 * proposal.gain and angle > 0.02:
             trial, gain = self._correct(model, trial, gain, proposal.gain, angle, error)
         unresolved = abs(proposal.gain) <= 10 * max(point.noise, point.error) * angle
@@ -138,6 +147,29 @@ class Finish:
         if self._stalled and angle < 1e-3 and self.dtype is np.float32:
             self.dtype, self._model = np.float64, None
 
+    def _patch(self, step: Array, error: float) -> bool:
+        """Take `step`, but solve outright where it is long. True if that raised L."""
+        point, batch = self.point, self.settings.batch
+
+        def solve(operators: Operators, start: Point) -> Array:
+            settings = Settings(tol=1e-5, max_steps=30, batch=batch)
+            finish = Finish(operators, start, settings, Record())
+            finish.run()
+            return finish.point.rotation
+
+        with self.record.timed("patches"):
+            most = point.n // (30 if self.operators.costly else 100)
+            rotation = patched_rotation(point, step, troubled_patches(step, most), solve, batch)
+        point.release()
+        with self.record.timed("gradients"):
+            trial = self.operators.at(rotation, self.h, error)
+        self._patchings -= 1
+        if direct_rise(point, trial) <= 0:
+            self._patchings = 0
+            return False
+        self.accept(trial, "newton")
+        return True
+
     def _correct(
         self, model: Model, trial: Point, gain: float, hoped: float, angle: float, error: float
     ) -> tuple[Point, float]:
@@ -149,6 +181,7 @@ class Finish:
                 break
             relaxed = self._move(trial, proposal.step, error)
             more = rise(trial, relaxed, proposal.step)
+            logger.debug("relaxed by %.1e, gain %.2e of %.2e", proposal.angle, more, proposal.gain)
             if more <= 0:
                 break
             trial, gain = relaxed, gain + more
