@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuloc.checks import is_whole
 from gpuloc.device import Array, Budget, Device, to_host
+from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import ADVICE, parse_size, resident_memory
 from gpuloc.errors import ConvergenceWarning, InputError, MemoryLimitError
 from gpuloc.functionals.job import Built
@@ -207,7 +208,9 @@ def with_smaller_batches(
             return work(budget)
         except MemoryLimitError:
             raise
-        except MemoryError as error:
+        except (MemoryError, RuntimeError) as error:
+            if not out_of_memory(error):
+                raise
             # Only the text is kept, as the traceback holds on to the arrays.
             cause = str(error) or "an allocation failed"
         device.release()

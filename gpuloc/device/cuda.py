@@ -195,10 +195,11 @@ def _packed(*arrays: Any) -> list[Any]:
 
 
 def probe() -> None:
-    """Compile and run one kernel and one product, which is where a broken install fails."""
+    """Use NVRTC, cuBLAS and cuSOLVER once. CuPy loads each late, and any may be missing."""
     cupy = _cupy()
     ones = cupy.ones((2, 2))
-    if float(segment_sums(ones @ ones, cupy.arange(0, 4, 2, dtype=np.int64)).sum()) != 8:
+    square = segment_sums(ones @ ones, cupy.arange(3, dtype=np.int64))
+    if not abs(float(cupy.linalg.eigh(square)[0].max()) - 4) < 1e-9:
         raise RuntimeError("a test kernel gave a wrong result")
 
 

@@ -26,6 +26,13 @@ _MEND = (
 )
 # cudaErrorInsufficientDriver is also what a machine with no driver at all reports.
 _NO_DRIVER, _NO_DEVICE = 35, 100
+# The status by which each of CUDA's libraries reports that an allocation of its own failed.
+_ALLOCATION_FAILED = {
+    "CUDARuntimeError": 2,
+    "CUDADriverError": 2,
+    "CUBLASError": 3,
+    "CUSOLVERError": 2,
+}
 
 
 class Device:
@@ -43,10 +50,25 @@ class Device:
         if self.is_gpu:
             stack.enter_context(self.xp.cuda.Device(self.index))
         self._entered.append(stack)
+        self.keep_pooled()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._entered.pop().close()
+
+    def keep_pooled(self) -> None:
+        """Suspend GPU4PySCF's allocator for as long as this device is current.
+
+        It takes arrays over 100 MB straight from the driver, so each large temporary would wait
+        for the device, and could fail while CuPy's pool holds free memory.
+        """
+        if not (self.is_gpu and self._entered):
+            return
+        allocator = self.xp.cuda.get_allocator()
+        if str(getattr(allocator, "__module__", "")).startswith("gpu4pyscf"):
+            self.xp.cuda.set_allocator(self.xp.get_default_memory_pool().malloc)
+            self._entered[0].callback(self.xp.cuda.set_allocator, allocator)
+            self._entered[0].callback(self.release)
 
     def put(self, array: Array) -> Array:
         """`array` on this device, which must be current; no copy if it is there already."""
@@ -70,6 +92,12 @@ class Device:
     def wait(self) -> None:
         if self.is_gpu:
             self.xp.cuda.Device(self.index).synchronize()
+
+
+def out_of_memory(error: Exception) -> bool:
+    """Whether an allocation failed. Only those from CuPy's pool raise a MemoryError."""
+    status = _ALLOCATION_FAILED.get(type(error).__name__)
+    return isinstance(error, MemoryError) or getattr(error, "status", -1) == status
 
 
 class NoGpuError(DeviceError):
@@ -121,6 +149,10 @@ def _open_gpu(index: int | None, rank: int) -> Device:
     except Exception as error:  # A broken install fails in many ways, its compiler's among them.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             raise NoGpuError(f"CuPy is not installed; {_MEND}") from error
+        if out_of_memory(error):
+            raise DeviceError(
+                f"GPU {index} has no memory free; nvidia-smi shows what holds it"
+            ) from error
         status = getattr(error, "status", None)
         if status == _NO_DEVICE or (status == _NO_DRIVER and not _has_driver(cupy)):
             raise NoGpuError(f"no CUDA GPU or driver was found; {_MEND}") from error

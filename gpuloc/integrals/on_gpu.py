@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
 from gpuloc.device import Array, Device
 from gpuloc.errors import GpulocWarning
@@ -17,16 +18,25 @@ _HIGHEST_FITTING_L = 6
 
 
 def _module(name: str, mol: Any, device: Device) -> Any:
-    # Imported only now, as importing it replaces CuPy's allocator.
-    if not device.is_gpu or _highest_l(mol) > _HIGHEST_L:
+    if not device.is_gpu or not _handles(mol):
         return None
     try:
+        # Imported only now, as importing it opens every GPU and replaces CuPy's allocator.
+        importlib.import_module("gpu4pyscf")
         return importlib.import_module(name)
-    except (ImportError, OSError, RuntimeError) as error:
+    except Exception as error:  # It patches PySCF as it loads, and that can fail in any way.
         if not (isinstance(error, ModuleNotFoundError) and error.name == "gpu4pyscf"):
             message = f"GPU4PySCF doesn't load ({error}); PySCF computes the integrals instead"
             warnings.warn(message, GpulocWarning, stacklevel=2)
         return None
+    finally:
+        device.keep_pooled()
+
+
+def _handles(mol: Any) -> bool:
+    # It takes the shells atom by atom, and would misplace any that stand in another order.
+    in_order = bool((np.diff(mol._bas[:, gto.ATOM_OF]) >= 0).all())
+    return isinstance(mol, gto.Mole) and in_order and _highest_l(mol) <= _HIGHEST_L
 
 
 def _highest_l(mol: Any) -> int:
@@ -56,7 +66,8 @@ def three_centre(mol: Any, auxmol: Any, shells: slice, device: Device) -> Array 
     module = _module("gpu4pyscf.df.int3c2e_bdiv", mol, device)
     if module is None or _highest_l(auxmol) > _HIGHEST_FITTING_L:
         return None
-    logger.info("three-centre integrals from GPU4PySCF on %s", device.name)
+    if not shells.start:
+        logger.info("three-centre integrals from GPU4PySCF on %s", device.name)
     part = auxmol.copy(deep=False)
     part._bas = auxmol._bas[shells].copy()
     return device.xp.ascontiguousarray(module.aux_e2(mol, part).transpose(2, 0, 1))

@@ -94,7 +94,7 @@ def _pair_hessians(point: Point, members: Array) -> Array:
         point.h.curvature(diagonals),
     )
     # Pair (j, i) is entry j of column i, and minus entry i of column j.
-    j, i = xp.tril_indices(m, -1)
+    j, i = map(xp.asarray, np.tril_indices(m, -1))  # CuPy's own waits for the device, twice.
     pair = xp.arange(len(j))
     incidence = xp.zeros((m, m, len(j)))
     incidence[i, j, pair] = 1

@@ -1,0 +1,70 @@
+"""Random arguments for every kernel, on which a GPU's results are compared with NumPy's."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuloc.device import cpu, cuda
+from gpuloc.device.arrays import to_host
+
+# The largest error allowed, relative to the largest element.
+TOLERANCE = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 2e-5}
+
+
+def samples(dtype: Any, n: int, width: int, patches: int = 3) -> dict[str, tuple[Any, ...]]:
+    """Each kernel function's host arguments, for n orbitals and `width` operators."""
+    rng = np.random.default_rng([n, width, patches])
+
+    def normal(*shape: int) -> np.ndarray:
+        return rng.normal(size=shape).astype(dtype)
+
+    def indices(limit: int, *shape: int) -> np.ndarray:
+        return rng.integers(limit, size=shape, dtype=np.int64)
+
+    def bounds(segments: int, total: int) -> np.ndarray:
+        return np.concatenate([[0], np.sort(indices(total, segments - 1)), [total]])
+
+    # An odd patch is padded to an even width, as in a tournament.
+    m = n + n % 2
+    k, rows, slots = m // 2, 2 * n + 1, min(n, 5)
+    pairs = rng.permutation(m).reshape(2, k).astype(np.int64)
+    sizes = np.maximum(n - np.arange(patches, dtype=np.int64), 1)
+    tensor = normal(patches, m, m, width)
+    links = np.stack([indices(rows, 2 * rows), indices(n, 2 * rows)])
+    return {
+        "pair_elements": (tensor, pairs),
+        "pair_sums": tuple(normal(planes, patches, k, width) for planes in (3, 2, 2)),
+        "pair_angles": (normal(2, patches, k), pairs, sizes, 0.3),
+        "rotate_pairs": (tensor, normal(patches, m, m), pairs, normal(patches, k)),
+        "segment_sums": (normal(rows, n), bounds(width, rows)),
+        "weighted_sum": (normal(width, n, n), normal(width, n)),
+        "pair_densities": (normal(n, width), normal(n, width), indices(n, 2, rows)),
+        "apply_potentials": (normal(rows, width), normal(n, width), links, bounds(n, 2 * rows)),
+        "neighbour_product": (
+            normal(n, slots, n).astype(np.float32),
+            indices(n, n, slots),
+            normal(n, n),
+        ),
+    }
+
+
+def copies(xp: Any, arguments: tuple[Any, ...]) -> list[Any]:
+    return [xp.array(a) if isinstance(a, np.ndarray) else a for a in arguments]
+
+
+def outcome(xp: Any, name: str, arguments: tuple[Any, ...]) -> list[np.ndarray]:
+    """What a kernel function returns, and then its array arguments as it leaves them."""
+    own = copies(xp, arguments)
+    returned = getattr(cpu if xp is np else cuda, name)(*own)
+    return [to_host(a) for a in (returned, *own) if isinstance(a, xp.ndarray)]
+
+
+def deviation(xp: Any, name: str, arguments: tuple[Any, ...]) -> float:
+    """The relative difference from NumPy's `outcome`; inf for a wrong shape, dtype or NaN."""
+    worst = 0.0
+    pairs = zip(outcome(xp, name, arguments), outcome(np, name, arguments), strict=True)
+    for got, expected in pairs:
+        if (got.shape, got.dtype) != (expected.shape, expected.dtype) or np.isnan(got).any():
+            return np.inf
+        worst = max(worst, float(abs(got - expected).max() / (abs(expected).max() or 1)))
+    return worst
