@@ -20,9 +20,14 @@ def by_projection(amplitudes: np.ndarray, angular: np.ndarray, axis: np.ndarray)
     weights = np.zeros(3)
     weights[0] = np.sum(amplitudes[angular == 0] ** 2)
     for l in set(angular.tolist()) - {0}:
+        parts = amplitudes[angular == l].reshape(-1, 2 * l + 1)
+        if l == 1:
+            # PySCF's p functions are x, y and z, so no eigenproblem is needed.
+            along = np.sum((parts @ axis) ** 2)
+            weights[:2] += along, max(0.0, np.sum(parts**2) - along)
+            continue
         turn = np.tensordot(axis, _generators(l), 1)
         squares, states = np.linalg.eigh(turn.T @ turn)
-        parts = amplitudes[angular == l].reshape(-1, 2 * l + 1) @ states
         m = np.rint(np.sqrt(squares.clip(0, 4))).astype(int)
-        weights += np.bincount(m, (parts**2).sum(axis=0), minlength=3)
+        weights += np.bincount(m, ((parts @ states) ** 2).sum(axis=0), minlength=3)
     return weights

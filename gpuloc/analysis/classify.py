@@ -19,6 +19,7 @@ _THIRD = 0.12  # The least share of a bond's further atoms.
 _POLAR_SIGMA = 0.1  # The least share of a non-metal in a polar σ bond.
 _DATIVE_SIGMA, _DATIVE_PI = 0.04, 0.12  # The least share of a metal in a ligand's pair.
 _PURE = 0.8  # The least weight for one symmetry, or one shell, to name the orbital.
+_STRAIGHT = 0.9  # The same for a bond between non-metals.
 _LETTERS = "spdf"
 
 
@@ -126,7 +127,9 @@ class Classifier:
 
     def _bond(self, vector: np.ndarray, pair: list[int]) -> tuple[str, str]:
         axial = self._axial(vector, *pair)
-        kind = "σπδ"[int(np.argmax(axial))] if max(axial) >= _PURE else "bent bond"
+        # A lone pair need not point straight at the metal that it binds.
+        least = _PURE if self._skeleton.is_metal[pair].any() else _STRAIGHT
+        kind = "σπδ"[int(np.argmax(axial))] if max(axial) >= least else "bent bond"
         kind += "*" * self._antibonding(vector, pair)
         return kind, f"{self._skeleton.join(pair)} {kind.replace(' bond', '')}"
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpuloc.analysis import oxidation, sources
+from gpuloc.analysis.amplitudes import Projector
 from gpuloc.analysis.classify import Classifier
 from gpuloc.analysis.report import Analysis
 from gpuloc.analysis.skeleton import Skeleton
@@ -21,12 +22,15 @@ def describe(localized: Any) -> Analysis:
     if mol is None:
         raise InputError("these orbitals have no molecule, so they can't be described")
     skeleton = Skeleton(mol, localized.wavefunction.sites if is_state else None)
-    minimal, overlap = reference(mol), mol.intor_symmetric("int1e_ovlp")
+    minimal = reference(mol)
+    project = Projector(mol, minimal)
     contact = minimal.overlap * (minimal.atoms != minimal.atoms[:, None])
     if is_state:
-        source = sources.from_state(localized, minimal, overlap)
+        source = sources.from_state(localized, minimal, project)
     else:
-        source = sources.from_result(localized, minimal, overlap, contact)
+        source = sources.from_result(localized, minimal, project, contact)
+    if not project.polarized:
+        source.notes.append("at this size the shares come from unpolarized atomic orbitals")
     classifier = Classifier(mol, minimal, skeleton, contact)
     return Analysis(
         orbitals=tuple(o for orbitals in source.sets for o in classifier.describe(orbitals)),

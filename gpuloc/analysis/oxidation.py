@@ -53,26 +53,40 @@ class _Levels:
         return min(gaps)
 
 
-def _ligand_occupations(block: np.ndarray, arms: np.ndarray) -> np.ndarray:
+def _spectrum(block: np.ndarray, rest: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The k eigenvalues of B Bᵀ for `block` (k, n), and the vectors (k, j) of the first j.
+
+    `rest` holds the other rows of orthonormal orbitals. Those that it doesn't touch lie wholly
+    in the block, which spares a protein an eigenproblem of its own size.
+    """
+    size, full = len(block), 0
+    if rest is not None and len(rest) < block.shape[1] <= size:
+        full = block.shape[1] - len(rest)
+        block = block @ np.linalg.qr(rest.T)[0]
+    vectors, roots, _ = np.linalg.svd(block, full_matrices=False)
+    return np.r_[roots**2, np.ones(full), np.zeros(size - full - len(roots))], vectors
+
+
+def _ligand_occupations(block: np.ndarray, arms: np.ndarray, rest: np.ndarray | None) -> np.ndarray:
     """(k,) the occupations of a ligand's orbitals, from its rows (k, n) of the density's factor.
 
     In a chelate, what all arms give to one metal orbital comes out of one ligand orbital, which
     then looks half empty though each donor pair is nearly full. Such an orbital is counted with
     the mean occupation of its parts on the separate arms, as if they were separate ligands.
     """
-    wide = block.shape[0] <= block.shape[1]
-    values, vectors = np.linalg.eigh(block @ block.T if wide else block.T @ block)
-    donors = (values > _DONOR[0]) & (values < _DONOR[1])
-    orbitals = vectors[:, donors] if wide else block @ vectors[:, donors] / np.sqrt(values[donors])
+    values, vectors = _spectrum(block, rest)
+    donors = np.flatnonzero((values > _DONOR[0]) & (values < _DONOR[1]))
+    orbitals = vectors[:, donors]
     apart = sum(
         ((orbitals[arms == arm].T @ block[arms == arm]) ** 2).sum(axis=1) for arm in np.unique(arms)
     )
     values[donors] = np.maximum(values[donors], apart)
-    return np.pad(values, (len(block) - len(values), 0))
+    return values
 
 
 def _levels(density: Density, minimal: Reference, skeleton: Skeleton) -> _Levels:
     fragments = np.where(minimal.core, -1, skeleton.fragments[minimal.atoms])
+    whole = np.allclose((density.factor**2).sum(axis=0), 1, atol=1e-3)
     found = []
     for fragment in np.unique(fragments[fragments >= 0]):
         rows = np.flatnonzero(fragments == fragment)
@@ -83,7 +97,12 @@ def _levels(density: Density, minimal: Reference, skeleton: Skeleton) -> _Levels
             found += [(v, atom, l) for v, l in zip(values, by_l.argmax(axis=0), strict=True)]
         else:
             arms = skeleton.arms[minimal.atoms[rows]]
-            found += [(v, atom, -1) for v in _ligand_occupations(block, arms)]
+            rest = (
+                density.factor[fragments != fragment]
+                if whole and 2 * len(rows) > len(fragments)
+                else None
+            )
+            found += [(v, atom, -1) for v in _ligand_occupations(block, arms, rest)]
     occupation, atoms, l = np.array(sorted(found, reverse=True)).reshape(-1, 3).T
     electrons = (np.arange(len(found)) < density.valence).astype(float)
     if 0 < density.valence < len(found):

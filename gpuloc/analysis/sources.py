@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.atoms import iao
+from gpuloc.analysis.amplitudes import Projector
 from gpuloc.atoms.minimal import Reference
 from gpuloc.device import to_host
 from gpuloc.errors import InputError
@@ -66,21 +66,20 @@ def _region(result: Any, notes: list[str]) -> np.ndarray:
     return np.array(sorted(result.region), dtype=int)
 
 
-def from_state(state: Any, minimal: Reference, overlap: np.ndarray) -> Source:
+def from_state(state: Any, minimal: Reference, project: Projector) -> Source:
     """The localized orbitals, and the densities of all occupied ones, localized or not."""
     wfn, cores = state.wavefunction, int(minimal.core.sum())
     sets, densities, notes, electrons = [], [], [], 0.0
     for spin, arrays in enumerate(wfn.spins()):
         coeff, occ, energy = map(_host, arrays)
-        try:
-            iaos = iao.build(wfn.mol, coeff[:, occ > EMPTY], overlap)
-        except InputError as error:
-            iaos = iao.build(wfn.mol, coeff[:, :0], overlap)
-            notes.append(f"the shares are those of free atoms' orbitals, because {error}")
         blocks = [b for b in state.blocks if b.spin == spin]
         chosen = sorted(b.indices[i] for b in blocks for i in _region(b.result, notes))
         used = np.union1d(np.flatnonzero(occ > 1e-6), chosen).astype(int)
-        amplitudes = iaos.coeff.T @ (overlap @ coeff[:, used])
+        try:
+            amplitudes = project(coeff[:, used], occ[used] > EMPTY)
+        except InputError as error:
+            amplitudes = project(coeff[:, used], np.zeros(len(used), dtype=bool))
+            notes.append(f"the shares are those of free atoms' orbitals, because {error}")
         if chosen:
             described = amplitudes[:, np.searchsorted(used, chosen)]
             values = coeff[:, chosen], described, occ[chosen], energy[chosen]
@@ -94,31 +93,35 @@ def from_state(state: Any, minimal: Reference, overlap: np.ndarray) -> Source:
             parts = parts if wfn.mol.spin > 0 else parts[::-1]
         else:
             parts = [(n / 2, wfn.mol.nelec[0])]
-        densities += [Density(amplitudes * np.sqrt(p), count - cores) for p, count in parts]
+        densities += [
+            Density(amplitudes[:, p > 1e-6] * np.sqrt(p[p > 1e-6]), count - cores)
+            for p, count in parts
+        ]
     # Some files hold only part of the occupied orbitals.
     if abs(electrons - wfn.mol.nelectron) > 0.5:
         return Source(sets, (None, None), notes)
     return Source(sets, (densities[0], densities[-1]), notes)
 
 
-def from_result(result: Any, minimal: Reference, overlap: np.ndarray, contact: Any) -> Source:
+def from_result(result: Any, minimal: Reference, project: Projector, contact: Any) -> Source:
     """A Result has no occupations, so they are inferred from the orbitals' number and nodes.
 
     `contact` (m, m) is the overlap of reference functions on different atoms.
     """
     mol, coeff = result.mol, _host(result.mo_coeff)
     notes: list[str] = []
-    count, dual = coeff.shape[1], overlap @ coeff
+    count = coeff.shape[1]
     try:
-        amplitudes = iao.build(mol, coeff, overlap).coeff.T @ dual
+        amplitudes = project(coeff, np.ones(count, dtype=bool))
         # Over a set of occupied orbitals bonding prevails, or at worst cancels.
-        virtual = bool(np.sum(amplitudes * (contact @ amplitudes)) < -0.1 * count)
+        sample = amplitudes[:, :: 1 + count // 200]
+        virtual = bool(np.sum(sample * (contact @ sample)) < -0.1 * sample.shape[1])
     except InputError:
         virtual = True
     occupation = np.nan
     densities: list[Density | None] = [None, None]
     if virtual:
-        amplitudes = iao.build(mol, coeff[:, :0], overlap).coeff.T @ dual
+        amplitudes = project(coeff, np.zeros(count, dtype=bool))
         if count <= mol.nao - min(mol.nelec):
             occupation = 0.0
             notes.append("a Result has no occupations; these orbitals were taken as virtual")

@@ -17,7 +17,7 @@ from gpuloc.atoms.orthogonal import Coordinates, orthonormal, symmetric
 from gpuloc.errors import InputError
 
 # Ground-state orbitals have over 0.8 of their norm in the reference basis, even in anions.
-_LEAST_WEIGHT = 0.3
+LEAST_WEIGHT = 0.3
 _ADVICE = "IAOs describe occupied and valence orbitals only"
 
 
@@ -80,7 +80,7 @@ def _polarize(vectors: np.ndarray, orbitals: np.ndarray, metric: np.ndarray) -> 
     weights = inside.T @ inside
     try:
         # Far cheaper than the lowest eigenvalue, which only the message needs.
-        np.linalg.cholesky(weights - _LEAST_WEIGHT * np.eye(len(weights)))
+        np.linalg.cholesky(weights - LEAST_WEIGHT * np.eye(len(weights)))
     except np.linalg.LinAlgError:
         least = max(0.0, np.linalg.eigvalsh(weights)[0])
         raise InputError(

@@ -10,6 +10,7 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from pyscf import gto
 from pyscf.data.elements import ELEMENTS
 
@@ -183,7 +184,10 @@ def cross_overlap(mol: Any, minimal: Reference) -> np.ndarray:
     if not mol.cart or not (minimal.mol._bas[:, gto.ANG_OF] > 1).any():
         name = "int1e_ovlp_cart" if mol.cart else "int1e_ovlp_sph"
         return gto.intor_cross(name, mol, minimal.mol)
-    return gto.intor_cross("int1e_ovlp_cart", mol, minimal.mol) @ minimal.mol.cart2sph_coeff()
+    shells = minimal.mol._bas[:, [gto.ANG_OF, gto.NCTR_OF]].tolist()
+    blocks = {l: gto.cart2sph(l, normalized="sp") for l in range(4)}
+    spherical = scipy.sparse.block_diag([blocks[l] for l, count in shells for _ in range(count)])
+    return gto.intor_cross("int1e_ovlp_cart", mol, minimal.mol) @ spherical.tocsr()
 
 
 def core_orbital_count(mol: Any) -> int:

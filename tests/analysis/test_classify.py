@@ -6,6 +6,7 @@ import pytest
 from pyscf import gto, scf
 
 import gpuloc
+from gpuloc.analysis import amplitudes
 from gpuloc.analysis.moments import moments
 from gpuloc.wavefunction import Site
 from tests.analysis.cases import analysis, as_given, mean_field, state
@@ -123,6 +124,17 @@ def test_a_ghost_has_no_share():
     found = gpuloc.analyze(gpuloc.localize(mol, coeff))
     assert kinds(found) == {"core": 1, "σ": 2, "lone pair": 2}
     assert all(0 not in o.atoms for o in found.orbitals)
+
+
+def test_the_shortcut_for_large_systems_gives_the_same_labels(monkeypatch):
+    localized = state("benzene", method="ibo", orbitals="valence")
+    exact = analysis("benzene", method="ibo", orbitals="valence")
+    monkeypatch.setattr(amplitudes, "MOST_IAOS", 0)
+    monkeypatch.setattr(amplitudes, "_ATOMS_A_PATCH", 3)
+    quick = gpuloc.analyze(localized)
+    assert labels(quick) == labels(exact) and "unpolarized" in quick.notes[0]
+    for a, b in zip(quick.orbitals, exact.orbitals, strict=True):
+        assert a.shares[:2] == pytest.approx(b.shares[:2], abs=0.03)
 
 
 def with_sites(localized, sites):
