@@ -112,7 +112,7 @@ class Records(dict[str, Passage]):
 
     def need(self, name: str) -> Passage:
         if key_of(name) not in self:
-            raise InputError(f"at the end of the file: found no {name!r}; is the file cut off?")
+            raise InputError(f"at the end of the file: found no {name!r}; is it cut off or edited?")
         return self[key_of(name)]
 
 

@@ -100,13 +100,15 @@ def read_chunks(path: PathLike, limit: int = MAX_BYTES, size: int = _CHUNK) -> I
         stream.seek(0)
         errors = "gpuloc-legacy" if encoding == "utf-8" else "strict"
         reader = io.TextIOWrapper(stream, encoding=encoding, errors=errors)
-        total = 0
+        total, line = 0, 1
         try:
             while text := reader.read(size):
                 rest = reader.readline(_CHUNK)
                 text += rest
                 if "\0" in text:
-                    raise InputError(f"{path}: holds binary data where text was expected")
+                    line += text.count("\n", 0, text.index("\0"))
+                    raise InputError(f"{path}: line {line}: binary data where text was expected")
+                line += text.count("\n")
                 if len(rest) == _CHUNK:
                     raise InputError(f"{path}: has a line of over {_CHUNK} characters")
                 total += len(text)

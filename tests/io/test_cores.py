@@ -1,0 +1,77 @@
+import re
+
+import numpy as np
+import pytest
+from pyscf import gto
+
+from gpuloc import InputError
+from tests.io.samples import WATER, assert_same, load_text, molden_text, solved, text_of
+
+
+def undeclared(wfn):
+    """Its Molden file with the full atomic numbers, and no sign of cores or ghosts."""
+    text = re.sub(r"\[core\].*?\n\n", "", molden_text(wfn), flags=re.S).replace("X-", "")
+    return re.sub(
+        r"(?m)^([A-Z][a-z]?)   (\d+)   \d+ ", lambda m: f"{m[1]} {m[2]} {gto.charge(m[1])} ", text
+    )
+
+
+def hydrogen_iodide():
+    return solved("H 0 0 0; I 0 0 1.6", "lanl2dz", ecp="lanl2dz")
+
+
+@pytest.mark.parametrize(
+    ("atom", "basis", "ecp", "charge"),
+    [
+        ("Au 0 0 0; Cl 0 0 2.2", "lanl2dz", "lanl2dz", 0),
+        ("Na 0 0 0; F 0 0 1.9", "lanl2dz", "lanl2dz", 0),
+        ("Ag 0 0 0; H 0 0 1.6", "def2-svp", "def2-svp", 0),
+        ("C 0 0 0; N 0 0 1.2", "sbkjc", "sbkjc", -1),
+        ("Zr", "lanl2dz", "lanl2dz", 4),
+        ("Hg", "lanl2dz", "lanl2dz", 2),
+        ("Li 0 0 0; Br 0 0 2.2", "sto-3g", None, 0),
+        (WATER + "; X-O 0 0 3; X-H 0 0 4", "6-31g", None, 0),
+    ],
+)
+def test_undeclared_cores_and_ghosts_are_found_and_none_invented(atom, basis, ecp, charge):
+    wfn = solved(atom, basis, ecp=ecp, charge=charge)
+    found = load_text(undeclared(wfn))
+    assert_same(found, wfn)
+    assert any("cores" in note for note in found.notes) == bool(ecp)
+    assert bool(found.mol.has_ecp()) == bool(ecp)
+
+
+@pytest.mark.parametrize(
+    "section", ["[Core]\n2 : 46", "[CORE]\nI: 46", "[Pseudo]\nI 2 7", "[Nval]\nI 7"]
+)
+def test_declared_cores_are_no_repair(section):
+    found = load_text(undeclared(hydrogen_iodide()) + section)
+    assert_same(found, hydrogen_iodide())
+    assert found.notes == ()
+
+
+def test_the_nuclear_charges_survive_a_rebuild():
+    mol = load_text(undeclared(hydrogen_iodide())).mol
+    assert mol.copy().build().atom_charges().tolist() == [1, 7]
+
+
+def test_an_ecp_charge_in_place_of_the_element_is_refused():
+    wfn = solved("H 0 0 0; I 0 0 1.6", "def2-svp", ecp="def2-svp")
+    text = re.sub(r"(Atomic numbers.*\n +1 +)53", r"\g<1>25", text_of(wfn, "fchk"))
+    with pytest.raises(InputError, match="as the atomic number"):
+        load_text(text)
+
+
+@pytest.mark.parametrize("name", ["X-O", "GHOST-O", "Bq-O", "O-Bq", "O:", "@O"])
+def test_a_ghost_is_known_by_its_name(name):
+    wfn = solved(WATER + "; X-O 0 0 3", "sto-3g")
+    found = load_text(molden_text(wfn).replace("X-O   4   0", f"{name} 4 8"))
+    assert found.mol.atom_pure_symbol(3) == "X-O" and found.notes == ()
+    assert_same(found, wfn)
+
+
+def test_a_centre_with_no_basis_borrows_none():
+    text = molden_text(solved()).replace("[GTO]", "H 4 1 0 0 9\n[GTO]")
+    found = load_text(text)
+    assert found.mol.atom_charges().tolist() == [8, 1, 1, 0]
+    np.testing.assert_allclose(found.mo_coeff, solved().mo_coeff, atol=1e-10)
