@@ -12,6 +12,7 @@ from gpuloc.errors import InputError
 PURE_CORE = 0.9
 # The virtual orbitals must hold this much of each antibonding combination of IAOs.
 SPANNED = 0.99
+ROUNDING = 1e-8
 
 
 def rotated_diagonal(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:
@@ -77,6 +78,8 @@ class Shells:
             if singular[count - 1] ** 2 >= SPANNED:
                 if count < len(virtual):
                     self._split(virtual, directions.T, count)
+                if (outside := 1 - singular[count - 1] ** 2) > ROUNDING:
+                    self._complete(virtual[:count], outside)
                 return virtual[:count]
         raise InputError(
             f"the {len(virtual)} virtual orbitals given don't span the {count} valence virtuals; "
@@ -96,6 +99,19 @@ class Shells:
     def _on_iaos(self, columns: np.ndarray) -> np.ndarray:
         """(IAOs, columns): those orbitals in the IAO basis."""
         return self._iaos.coeff.T @ (self._overlap @ to_host(take(self.coeff, columns)))
+
+    def _complete(self, columns: np.ndarray, outside: float) -> None:
+        """Move nearly spanned valence virtuals into the IAOs' span.
+
+        A file may hold spherical orbitals in Cartesian functions, of which the IAOs use all. The
+        projections stay orthogonal to every other orbital, by the SVD that chose them.
+        """
+        left, _, right = np.linalg.svd(self._on_iaos(columns), full_matrices=False)
+        projected = like(self._iaos.coeff @ (left @ right), self.coeff)
+        self.coeff = replaced(self.coeff, columns, projected)
+        self.notes.append(
+            f"up to {outside:.0e} of a valence virtual lies outside the virtual orbitals given"
+        )
 
     def _split(self, columns: np.ndarray, basis: np.ndarray, count: int) -> None:
         """Rotate `columns` so that the first `count` span basis[:, :count].

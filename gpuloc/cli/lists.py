@@ -18,7 +18,9 @@ def _range(flag: str, word: str, count: int, what: str) -> range:
     if not (match := _RANGE.fullmatch(word)):
         raise InputError(f"{flag}: {word!r} is not a number or a range such as 3-7")
     first, last = int(match[1]), int(match[2] or match[1])
-    if not 1 <= first <= last <= count:
+    if not 1 <= first <= last:
+        raise InputError(f"{flag}: {word} is not valid; {what} count from 1, and ranges run upward")
+    if last > count:
         raise InputError(f"{flag}: {word} is not within {what} 1 to {count}")
     return range(first - 1, last)
 

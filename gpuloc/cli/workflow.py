@@ -21,6 +21,8 @@ _PASSED = (
     *("method", "device", "starts", "seed", "start", "angle", "charges", "exponent", "minimize"),
     *("auxbasis", "radius", "tol", "max_steps", "solver", "max_memory"),
 )
+# Stands for the number of orbitals until the SCF has told it.
+_MOST_ORBITALS = 10**6
 
 
 def run(args: Namespace, console: Console, world: Any) -> bool:
@@ -62,14 +64,18 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
     # Localizing no orbitals checks every option and the device, at no cost.
     localize(mol, np.zeros((mol.nao, 0)), **options)
     choice = _choice(args, len(frames))
+    shown = None if args.show is None or args.show.lower() == "all" else args.show
+    for flag, text in (("--orbitals", None if choice else args.orbitals), ("--show", shown)):
+        if text is not None:
+            lists.orbitals(flag, text, _MOST_ORBITALS)
 
     wavefunctions = inputs.wavefunctions(frames, args, console.progress)
     first = wavefunctions[0]
     outputs.check_basis(args, first.mol)
     options["occupation"] = args.occupation
     options["orbitals"] = choice or _numbered("--orbitals", args.orbitals, first)
-    if args.show is not None and args.show.lower() != "all":
-        _numbered("--show", args.show, first)
+    if shown is not None:
+        _numbered("--show", shown, first)
     return wavefunctions, options
 
 

@@ -52,4 +52,5 @@ def expansion(n: int, l: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         for ratio in (2, 3, 4.5)
     ]
     exponents = np.sort(np.exp(min(runs, key=lambda run: run.fun).x))[::-1]
-    return exponents, fit(exponents)[1]
+    gaussians, coefficients = fit(exponents)
+    return exponents, coefficients / np.linalg.norm(gaussians @ coefficients)
