@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import like, namespace, to_host
+from gpuloc.device import beside, like, namespace, to_host
 from gpuloc.errors import InputError
 from gpuloc.meanfield import as_wavefunction
 from gpuloc.result import Block, Result
@@ -144,7 +144,7 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
     sets, blocks = wfn.spins(), []
     for group, result in zip(groups, results, strict=True):
         coeff, occ, energy = sets[group.spin]
-        columns, rotation = list(group.indices), to_host(result.rotation)
+        columns, rotation = list(group.indices), result.rotation
         n, e = (rotated_diagonal(np.asarray(to_host(a))[columns], rotation) for a in (occ, energy))
         sets[group.spin] = (
             replaced(coeff, columns, result.mo_coeff),
@@ -154,7 +154,8 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
         blocks.append(Block(group.spin, float(n.mean()), group.indices, result))
     # A spin with nothing to localize must not share memory with the input either.
     for spin in set(range(len(sets))) - {group.spin for group in groups}:
-        coeff, occ, energy = (namespace(a).array(a) for a in sets[spin])
+        with beside(sets[spin][0]):
+            coeff, occ, energy = (namespace(a).array(a) for a in sets[spin])
         sets[spin] = (coeff, occ, energy)
     return State(with_spins(wfn, sets), tuple(blocks), results[0].method)
 

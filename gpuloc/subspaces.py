@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import like, namespace, to_host
+from gpuloc.device import beside, like, namespace, to_host
 from gpuloc.errors import InputError
 
 # An orbital with this weight on core IAOs is a core orbital as it stands.
@@ -15,23 +15,26 @@ SPANNED = 0.99
 ROUNDING = 1e-8
 
 
-def rotated_diagonal(values: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+def rotated_diagonal(values: np.ndarray, rotation: Any) -> np.ndarray:
     """Σ_k U_ki² v_k: what a diagonal matrix's diagonal becomes. Equal values stay exact."""
-    return values[0] + (values - values[0]) @ rotation**2
+    with beside(rotation):
+        return values[0] + to_host(like(values - values[0], rotation) @ (rotation * rotation))
 
 
 def replaced(array: Any, columns: Any, values: Any) -> Any:
     """A float64 copy of `array`, on its device, with `values` in `columns` of the last axis."""
     xp = namespace(array)
-    copy = xp.array(array, dtype=np.float64)
-    index = xp.asarray(np.asarray(columns, dtype=np.int64))
-    copy[(slice(None), index) if copy.ndim == 2 else index] = values
+    with beside(array):
+        copy = xp.array(array, dtype=np.float64)
+        index = xp.asarray(np.asarray(columns, dtype=np.int64))
+        copy[(slice(None), index) if copy.ndim == 2 else index] = values
     return copy
 
 
 def take(coeff: Any, columns: Any) -> Any:
     """Those columns of `coeff`, on its device."""
-    return coeff[:, namespace(coeff).asarray(np.asarray(columns, dtype=np.int64))]
+    with beside(coeff):
+        return coeff[:, namespace(coeff).asarray(np.asarray(columns, dtype=np.int64))]
 
 
 class Shells:
@@ -126,7 +129,8 @@ class Shells:
         rotation = np.hstack([p @ np.linalg.eigh((p.T * scale) @ p)[1] for p in parts])
         rotation *= np.sign(rotation[np.abs(rotation).argmax(axis=0), np.arange(len(columns))])
 
-        rotated = take(self.coeff, columns) @ like(rotation, self.coeff)
+        with beside(self.coeff):
+            rotated = take(self.coeff, columns) @ like(rotation, self.coeff)
         self.coeff = replaced(self.coeff, columns, rotated)
         self.energy = replaced(
             self.energy, columns, like(rotated_diagonal(energy, rotation), self.energy)

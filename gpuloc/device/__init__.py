@@ -2,6 +2,7 @@
 
 from gpuloc.device.arrays import (
     Array,
+    beside,
     kernels,
     like,
     namespace,
@@ -16,6 +17,7 @@ __all__ = [
     "Array",
     "Budget",
     "Device",
+    "beside",
     "kernels",
     "like",
     "namespace",

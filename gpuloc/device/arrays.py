@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -27,6 +28,11 @@ def kernels(array: Array) -> Any:
 
 def to_host(array: Array) -> np.ndarray:
     return np.asarray(array) if namespace(array) is np else array.get()
+
+
+def beside(array: Array) -> AbstractContextManager[Any]:
+    """A context in which the GPU that holds `array`, if one does, is the current one."""
+    return nullcontext() if namespace(array) is np else array.device
 
 
 def like(array: Array, template: Array) -> Array:
