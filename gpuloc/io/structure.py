@@ -23,6 +23,7 @@ _AMINO_ACIDS = re.compile(
     "ALA|ARG|AS[NPH]|CY[SXM]|GL[NUYH]|HI[SDEP]|HS[DEP]|ILE|LEU|LY[SN]|MET|PHE|PRO|SER|THR|TRP|TYR|VAL"
 )
 _WITH_HYDROGEN = re.compile(_AMINO_ACIDS.pattern + "|HOH|WAT|SOL|DOD|D?[ACGTU]")
+_PDB_ATOM = re.compile(r"[0-9]\.[0-9]{3}(?:[- 0-9]{4}\.[0-9]{3}){2}")
 _ADD_HYDROGENS = "add all hydrogens (with pdb2pqr, reduce or OpenMM) and give the total charge"
 
 
@@ -60,7 +61,8 @@ def read_structures(path: PathLike) -> list[Structure]:
     name = sniff(path)
     if name not in ("xyz", "pdb"):
         raise InputError(f"{path}: is a {name} file, not xyz or PDB")
-    text = read_text(path, MAX_BYTES)
+    # Colour codes come with text that was captured from a terminal.
+    text = re.sub(r"\x1b\[[0-9;]*m", "", read_text(path, MAX_BYTES))
     lines = [Passage(line, number) for number, line in enumerate(text.split("\n"), 1)]
     try:
         return _xyz(lines) if name == "xyz" else [_pdb(lines)]
@@ -194,7 +196,7 @@ def _pdb(lines: list[Passage]) -> Structure:
     atoms, title, notes = [], [], []
     charge = spin = None
     for line in lines:
-        record = line.text[:6].strip().upper()
+        record = line.text[:6].rstrip().upper()
         if record.startswith(("ATOM", "HETATM")):
             atoms.append(line)
         elif record == "TITLE":
@@ -207,6 +209,8 @@ def _pdb(lines: list[Passage]) -> Structure:
             if any(a.text[:6].upper().startswith(("ATOM", "HETATM")) for a in lines[line.line :]):
                 notes.append("the file holds several models; the first is used")
             break
+        elif record not in ("REMARK", "SIGATM", "CRYST1") and _PDB_ATOM.search(line.text):
+            raise line.error("this looks like an atom, but doesn't begin with ATOM or HETATM")
     if not atoms:
         raise InputError("has no ATOM or HETATM records")
     for line in atoms:

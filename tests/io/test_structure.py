@@ -27,6 +27,7 @@ def atom(name, residue, number, x, element="", alt=" ", charge="", record="ATOM"
     )
 
 
+HEADER = "TITLE     A SITE\nCRYST1  100.000 100.000 100.000  90.00  90.00  90.00 P 1\n"
 GLYCINE = [(" N  ", "N"), (" CA ", "C"), (" C  ", "C"), (" O  ", "O"), (" H  ", "H")]
 GLYCINE += [(" HA2", "H"), ("3HA ", "H")]
 
@@ -53,6 +54,7 @@ def read(tmp_path):
         gzip.compress(WATER.encode("utf-8-sig")),
         WATER.replace(" ", "\t").lower(),
         WATER.replace("\nH", "\n\n  H") + "\n\n",
+        WATER.replace("charge=1", "\x1b[1;32mcharge=1\x1b[0m"),
         WATER.replace("O ", "8 ").replace("H ", "1 "),
         WATER.replace("O ", "O1 ").replace("H ", "D ").rstrip(),
         WATER.replace("0.757", "7.57D-01"),
@@ -95,6 +97,7 @@ def test_a_comment_s_prose_is_not_a_setting(read):
         (peptide(GLYCINE[:4]), "no hydrogen atoms"),
         (peptide(GLYCINE[:5]), "too few hydrogens"),
         (peptide() + atom(" O  ", "HOH", 9, 20, "O"), "line 8: HOH 9 has no hydrogens"),
+        (peptide() + " " + atom("ZN  ", "ZN", 7, 30), "line 8: this looks like an atom"),
         (peptide()[:-30], "line 7: x, y and z"),
     ],
 )
@@ -106,7 +109,7 @@ def test_a_fault_is_named_with_its_file_and_line(read, content, cause):
 @pytest.mark.parametrize("elements", [True, False])
 def test_a_pdb_file_gives_sites_and_tells_calcium_from_carbon(read, elements):
     ion = atom("CA  ", "CA", 7, 30, "CA" * elements, charge="2+" * elements, record="HETATM")
-    (frame,) = read("TITLE     A SITE\n" + peptide(elements=elements) + ion + "END\n")
+    (frame,) = read(HEADER + peptide(elements=elements) + ion + "END\n")
     assert frame.symbols == ("N", "C", "C", "O", "H", "H", "H", "Ca")
     assert frame.sites[1] == ("GLY", "6", "A", "CA") and frame.title == "A SITE"
     assert np.array_equal(frame.coords[-1], [30, -100, -100])
