@@ -1,0 +1,1 @@
+"""The paper's claims as numbers. Run `python -m bench.validation --help`."""

@@ -1,0 +1,109 @@
+"""The wavefunctions: PBE/def2-TZVP checkpoints from the data, and PBE/def2-SVP SCFs made here."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyscf import dft, gto, scf
+
+import gpuloc
+
+BASIS = "def2-svp"
+CLUSTER = "fe2s2_sch3_4_3minus"
+BROKEN_SYMMETRY = f"{CLUSTER}.broken"
+
+
+class Missing(Exception):
+    """An item that is not cached, and that this run may not or cannot compute."""
+
+
+class States:
+    """Wavefunctions by name: a geometry's name, such as "ticl4", stands for its SCF.
+
+    The data's checkpoints are named with their level, as "water.tzvp" or "zinc_finger.xtb".
+    """
+
+    def __init__(self, data: Path, cache: Path, run_scf: bool) -> None:
+        self.data, self.cache, self.run_scf = data, cache, run_scf
+        self._loaded: dict[str, gpuloc.Wavefunction] = {}
+        self._failed: set[str] = set()
+
+    def geometries(self) -> dict[str, Path]:
+        return {path.stem: path for path in sorted((self.data / "geom").rglob("*.xyz"))}
+
+    def __getitem__(self, name: str) -> gpuloc.Wavefunction:
+        if name not in self._loaded:
+            self._loaded[name] = gpuloc.load(self._checkpoint(name))
+        return self._loaded[name]
+
+    def _checkpoint(self, name: str) -> Path:
+        if name.endswith((".tzvp", ".xtb")):
+            return (self.data / "scf" / name).with_suffix(".chk")
+        path = self.cache / f"{name}.{BASIS}.chk"
+        if path.exists():
+            return path
+        if not self.run_scf or name in self._failed:
+            raise Missing(name)
+        if name == BROKEN_SYMMETRY:
+            mol, density = flipped(self[CLUSTER])
+        else:
+            mol, density = molecule(self.geometries()[name]), None
+        print(f"SCF of {name}, {mol.nao} functions", flush=True)
+        mf = solve(mol, density)
+        if not mf.converged:
+            print(f"the SCF of {name} did not converge", flush=True)
+            self._failed.add(name)
+            raise Missing(name)
+        self.cache.mkdir(parents=True, exist_ok=True)
+        part = f"{path}.{os.getpid()}.part"
+        scf.chkfile.dump_scf(mol, part, mf.e_tot, mf.mo_energy, mf.mo_coeff, mf.mo_occ)
+        os.replace(part, path)
+        return path
+
+
+def molecule(path: Path, **options: Any) -> Any:
+    """An xyz file whose comment starts with "charge=Q spin=2S", with def2's ECPs beyond Kr."""
+    _, comment, *lines = path.read_text().splitlines()
+    charge, spin = map(int, re.findall(r"charge=(-?\d+) spin=(\d+)", comment)[0])
+    atoms = [line for line in lines if line.strip()]
+    ecp = {symbol: BASIS for symbol, *_ in map(str.split, atoms) if gto.charge(symbol) > 36}
+    return gto.M(
+        atom="\n".join(atoms), basis=BASIS, ecp=ecp, charge=charge, spin=spin, verbose=0, **options
+    )
+
+
+def solve(mol: Any, density: np.ndarray | None = None) -> Any:
+    """PBE at loose settings, which move localized orbitals far less than the basis does."""
+    mol.max_memory = 5000
+    mf = dft.KS(mol, xc="pbe").density_fit(auxbasis="def2-universal-jfit")
+    mf.with_df.build()  # Otherwise a pure functional recomputes the integrals in each cycle.
+    mf.grids.level, mf.conv_tol, mf.max_cycle, mf.diis_space, mf.chkfile = 1, 1e-7, 40, 12, None
+    mf.kernel(density)
+    if not mf.converged:
+        mf.level_shift, mf.max_cycle, mf.conv_check = 0.15, 60, False
+        mf.kernel(mf.make_rdm1())
+        if mf.converged:
+            mf.level_shift = 0
+            mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
+    return mf
+
+
+def irons(mol: Any) -> tuple[int, int]:
+    """The iron with the shorter bonds to the bridging sulfurs, and then the other."""
+    iron, sulfur = (np.flatnonzero(np.array(mol.elements) == symbol) for symbol in ("Fe", "S"))
+    lengths = gto.inter_distance(mol)[np.ix_(iron, sulfur)]
+    bridges = np.argsort(lengths.max(axis=0))[:2]
+    short, long = iron[np.argsort(lengths[:, bridges].sum(axis=1))].tolist()
+    return short, long
+
+
+def flipped(high_spin: gpuloc.Wavefunction) -> tuple[Any, np.ndarray]:
+    """The paper's start: the spin density reversed on the iron with the longer bridging bonds."""
+    mol = high_spin.mol.copy()
+    mol.spin = 1
+    density = np.array([(c * n) @ c.T for c, n, _ in high_spin.spins()])
+    own = slice(*mol.aoslice_by_atom()[irons(mol)[1], 2:])
+    density[:, own, own] = density[::-1, own, own].copy()
+    return mol, density
