@@ -14,6 +14,8 @@ ADVICE = (
     "It takes less with valence orbitals only, with fragments, with a region (around=, --around) "
     "or on more MPI ranks"
 )
+# Left on a card for what no plan counts: loaded kernels, and the workspace of its libraries.
+GPU_RESERVE = 128_000_000
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 # (mount, limit, usage, the key in memory.stat of file cache that can be dropped), v2 then v1.
 _CGROUPS = (
@@ -90,6 +92,9 @@ class Budget:
     def plan(cls, free: int, used: int, limit: int | None, place: str) -> "Budget":
         """From the bytes `free` on device `place`, and the user's `limit` on `used` and the job."""
         available, source = int(0.95 * free), f"{place} has {format_size(free)} free"
+        if place != "cpu":
+            available = min(available, free - GPU_RESERVE)
+            source += f", of which {format_size(free - max(available, 0))} are left to CUDA"
         if limit is not None and limit - used < available:
             available, source = limit - used, f"max_memory allows {format_size(limit)}"
         else:
@@ -104,5 +109,6 @@ class Budget:
         if not self.fits(needed):
             in_use = f" with the {format_size(self.used)} already in use" if self.used else ""
             raise MemoryLimitError(
-                f"{job} needs {format_size(needed + self.used)}{in_use}, but {self.source}. {ADVICE}"
+                f"{job} needs {format_size(needed + self.used)}{in_use}, but {self.source}. "
+                + ADVICE
             )
