@@ -76,14 +76,20 @@ def _net_charge(contents: Contents, charges: np.ndarray, electrons: int) -> tupl
     charge, stated = round(charges.sum()) - electrons, contents.charge
     if stated == charge:
         return charge, ()
+    # A file that ends among its occupied orbitals looks like a cation's.
+    open_ended = stated is None and charge > 0 and all(each.occ.all() for each in contents.sets)
     atoms = np.count_nonzero(charges)
-    if atoms > 1 and abs(charge) > 8 + atoms / 10:
+    if atoms > 1 and abs(charge) > (4 + atoms / 20 if open_ended else 8 + atoms / 10):
         raise InputError(
-            f"its {electrons} electrons would leave a net charge of {charge:+d}; "
-            f"the file is cut off, or else {cores.ADVICE}"
+            f"at the end of the file: its {electrons} electrons leave a net charge of {charge:+d}; "
+            f"it is cut off, or else {cores.ADVICE}"
         )
     if stated is None:
-        return charge, ()
+        doubt = (
+            f"the electrons give a charge of {charge:+d}; with no empty orbital after them, "
+            "a file cut off between orbitals would look the same"
+        )
+        return charge, (doubt,) if open_ended else ()
     return charge, (f"the file states a charge of {stated:+d}; its electrons give {charge:+d}",)
 
 
@@ -97,23 +103,18 @@ def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
         if occupations.is_halved(contents, _nuclear_charges(contents, dialect, doubled)):
             sets = doubled
             repairs += ("doubled the occupations, written for one spin of a closed shell",)
-    if not contents.literal:
-        sets, smearing = occupations.without_smearing(sets)
-        repairs += smearing
     charges = _nuclear_charges(contents, dialect, sets)
     repairs += cores.describe(contents.elements, contents.charges.round(), charges)
-
     mol = build_molecule(contents.elements, charges, contents.coords, dialect.shells)
     if contents.literal:
         mol.charge, mol.spin = contents.charge, contents.spin
-    else:
-        electrons, mol.spin, guessed = occupations.electrons_and_spin(sets, contents.spin)
-        mol.charge, mismatch = _net_charge(contents, charges, electrons)
-        repairs += mismatch
-        notes += guessed
-        if contents.charge is None and mol.charge > 0 and all(each.occ.all() for each in sets):
-            notes += (
-                f"the charge of {mol.charge:+d} assumes that no occupied orbital is missing; "
-                "the file has no empty ones to show it",
-            )
-    return wavefunction(mol, sets, contents.title, repairs + notes), repairs
+        return wavefunction(mol, sets, contents.title, repairs + notes), repairs
+
+    # xtb doesn't sign its files, but no other program has raw primitives and no core at all.
+    cored = (charges < contents.charges)[contents.elements > 2]
+    xtb = dialect.raw and cored.size > 0 and bool(cored.all())
+    sets, smearing = occupations.without_smearing(sets, expected=xtb)
+    electrons, mol.spin, guessed = occupations.electrons_and_spin(sets, contents.spin)
+    mol.charge, doubts = _net_charge(contents, charges, electrons)
+    repairs += smearing + doubts
+    return wavefunction(mol, sets, contents.title, repairs + notes + guessed), repairs

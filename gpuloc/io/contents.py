@@ -53,7 +53,7 @@ class Contents:
         sets: one set of orbitals, or α and β. Rows missing at the end are zero.
         order: whose order the Cartesian components follow, "molden" or "gaussian".
         charge, spin: the net charge and nα − nβ, if the file states them.
-        halved: the writer is known to give a closed shell occupations of 1.
+        halved: whether the writer gives a closed shell occupations of 1; None if unknown.
         literal: gpuloc wrote the file, so nothing is left to infer.
         repairs: how this reading departs from what the file declares.
     """
@@ -67,7 +67,7 @@ class Contents:
     order: str = "molden"
     charge: int | None = None
     spin: int | None = None
-    halved: bool = False
+    halved: bool | None = None
     literal: bool = False
     repairs: tuple[str, ...] = ()
 

@@ -61,6 +61,10 @@ class Dialect(NamedTuple):
     transform: Any
     repairs: tuple[str, ...]
 
+    @property
+    def raw(self) -> bool:
+        return _RAW in self.repairs
+
 
 Choices = list[tuple[str, np.ndarray | float]]
 

@@ -32,6 +32,9 @@ class _Fields:
             self.records[name] = body.holding(body.text[: stray.start()]) if stray else body
             self.sizes[name] = int(last["size"] or 1)
         if last and last["type"] in "iIrR":
+            if stray and "\n" not in body.text[stray.end() :]:
+                line = body.line + body.text.count("\n")
+                raise Passage("", line).error("the file is cut off in a record's heading")
             self.reals(last["name"].strip())  # a file is cut off in its last record
 
     def __contains__(self, name: str) -> bool:

@@ -15,6 +15,8 @@ from gpuloc.io.parsing import Passage, key_of, plain_title, quoted
 from gpuloc.io.text import PathLike, read_chunks
 
 _HEADING = re.compile(r"[ \t]*\[([^\]\n]{1,60})\]([^\n]*)")
+# A title such as [FeCl6]4- or [Ni(CO)4].
+_FORMULA = re.compile(r"[ \t]*\[[A-Za-z][^\]]*[\d(]|[^\]]*\]\d*[-+]")
 _GHOST = re.compile(r"^(?:ghost|gh|bq|x(?!e))[-_:]?|^@|[-_](?:ghost|bq)$|:$", re.IGNORECASE)
 _STAMP = re.compile(
     r"made by gpuloc \S+ charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})", re.IGNORECASE
@@ -36,6 +38,8 @@ def _scan(path: PathLike) -> tuple[Sections, OrbitalSection]:
             bracket = chunk.find("[", chunk.find("\n", bracket) + 1 or len(chunk))
         start = 0
         for heading in (*headings, None):
+            if heading and name == "title" and _FORMULA.match(heading[0]):
+                continue
             text = chunk[start : heading.start() if heading else None]
             if name == "mo":
                 orbitals.feed(Passage(text, line))
@@ -184,14 +188,16 @@ def read(path: PathLike) -> Iterator[Contents]:
     program = " ".join(p.text for p in sections.get("program", [])).lower()
     # CFOUR repeats the first heading, and Q-Chem prints occupations as integers.
     halving = len(sections.get("molden format", [])) > 1 or section.integer_occupations
+    halving = halving or "cfour" in program or "qchem" in program.replace("-", "")
+    title = plain_title(" ".join(p.text for p in sections.get("title", [])))
     contents = Contents(
         elements,
         charges,
         coords * (BOHR_PER_ANGSTROM if "ng" in unit else 1),
         (),
         section.sets(rows),
-        title=plain_title(" ".join(p.text for p in sections.get("title", []))),
-        halved=halving or "cfour" in program or "chem" in program,
+        title=title,
+        halved=False if "orca_2mkl" in title.lower() else halving or None,
     )
     if stamp := _STAMP.search(key_of(preamble)):
         charge, spin, count = map(int, stamp.groups())

@@ -1,5 +1,6 @@
 """Multiwfn's mwfn files."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +16,7 @@ _UNRESTRICTED = (1, 4)
 
 def _records(text: str) -> tuple[Records, list[tuple[Passage, Records]]]:
     """The file's own records, and each orbital's index and records."""
-    general = Records()
+    general, name = Records(), ""
     orbitals: list[tuple[Passage, Records]] = []
     for heading, body in split_at(r"(\w+)[ \t]*=|(\$[^\n]*)|#[^\n]*", text):
         name = key_of(heading[1] or heading[2] or "")
@@ -23,6 +24,10 @@ def _records(text: str) -> tuple[Records, list[tuple[Passage, Records]]]:
             orbitals.append((body, Records()))
         elif name:
             (orbitals[-1][1] if orbitals and name in _OF_AN_ORBITAL else general)[name] = body
+    if shape := re.search(r"dim ?= ?(\d{1,9}) (\d{1,9}) lower ?= ?([01])", name):
+        # The matrices at the end are not used, but they show whether the file is whole.
+        rows, columns, lower = map(int, shape.groups())
+        body.numbers(rows * (rows + 1) // 2 if lower else rows * columns, "the last matrix")
     return general, orbitals
 
 

@@ -70,7 +70,7 @@ def is_halved(contents: Contents, charges: np.ndarray) -> bool:
         return True
     if electrons == 1 or charges.max() <= 2:
         return False
-    if doubled == 0:
+    if doubled == 0 and contents.halved is None:
         return True
     raise InputError(
         f"at the end of the file: it has {electrons} singly occupied α orbitals and no β ones; "
@@ -114,11 +114,19 @@ def _fit_smearing(orbitals: Orbitals, spins: int) -> tuple[int, ...] | None:
     return best
 
 
-def without_smearing(sets: list[Orbitals]) -> tuple[list[Orbitals], tuple[str, ...]]:
-    """Fermi-smeared occupations, as xtb writes them, replaced by the lowest determinant's."""
+def without_smearing(
+    sets: list[Orbitals], *, expected: bool
+) -> tuple[list[Orbitals], tuple[str, ...]]:
+    """Fermi-smeared occupations, as xtb writes them, replaced by the lowest determinant's.
+
+    A few natural occupations fit some Fermi curve too, so unless smearing is `expected`, it
+    takes four different fractional ones to show it.
+    """
     result, moved = [], 0.0
     for each in sets:
-        counts = None if is_whole(each.occ) else _fit_smearing(each, 2 // len(sets))
+        fractions = np.unique(each.occ[abs(each.occ - each.occ.round()) > 5 * _FIT].round(2))
+        telling = len(fractions) >= 4 or (expected and not is_whole(each.occ))
+        counts = _fit_smearing(each, 2 // len(sets)) if telling else None
         if counts:
             rank = np.lexsort((each.energy, -each.occ.round(6))).argsort()
             occ = np.sum([rank < count for count in counts], axis=0, dtype=float)

@@ -18,15 +18,18 @@ _COEFFICIENTS = "Molecular Orbital Primitive Coefficients"
 
 def _records(text: str) -> tuple[Records, list[Passage]]:
     """The text after each tag, and that of each orbital, which follows its number."""
-    records, orbitals = Records(), []
+    records, orbitals, opened = Records(), [], None
     for tag, body in split_at(r"<([^<>\n]{1,200})>", text):
         name, on_one_line = key_of(tag[1]), body.text.partition("</")
+        opened = None if name.startswith("/") or ">" in on_one_line[2] else body
         if name == "/mo number":
             orbitals.append(body)
         elif name == "mo number" and on_one_line[1]:
             orbitals.append(body.holding(on_one_line[2].partition(">")[2]))
         else:
             records.setdefault(name, body.holding(on_one_line[0]))
+    if opened:
+        raise opened.error("the last tag is not closed; is the file cut off?")
     return records, orbitals
 
 

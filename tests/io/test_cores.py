@@ -1,11 +1,21 @@
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from pyscf import gto
 
 from gpuloc import InputError
-from tests.io.samples import WATER, assert_same, load_text, molden_text, solved, text_of
+from tests.io.samples import (
+    WATER,
+    assert_same,
+    load_quietly,
+    load_text,
+    molden_text,
+    solved,
+    text_of,
+)
 
 
 def undeclared(wfn):
@@ -75,3 +85,14 @@ def test_a_centre_with_no_basis_borrows_none():
     found = load_text(text)
     assert found.mol.atom_charges().tolist() == [8, 1, 1, 0]
     np.testing.assert_allclose(found.mo_coeff, solved().mo_coeff, atol=1e-10)
+
+
+@pytest.mark.skipif(not shutil.which("xtb"), reason="needs the xtb program")
+def test_an_xtb_radical_has_valence_charges_and_whole_occupations(tmp_path):
+    (tmp_path / "a.xyz").write_text("2\n\nS 0 0 0\nH 0.3 0.5 1.2\n")
+    command = ["xtb", "a.xyz", "--uhf", "1", "--molden"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    found = load_quietly(tmp_path / "molden.input")
+    assert found.mol.atom_charges().tolist() == [6, 1]
+    assert found.mo_occ[:5].tolist() == [2, 2, 2, 1, 0]
+    assert (found.mol.charge, found.mol.spin) == (0, 1)

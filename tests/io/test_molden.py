@@ -199,10 +199,32 @@ def test_fermi_smearing_gives_way_to_the_determinant_with_its_spin(spin):
     assert "Fermi" in found.notes[0]
 
 
-def test_natural_occupations_are_kept():
-    occ = np.r_[2, 1.99, 1.97, 1.96, 1.9, 0.1, 0.05, 0.03, np.zeros(5)]
-    wfn = replace(solved(), mo_occ=occ)
+@pytest.mark.parametrize(
+    "active", [[1.99, 1.97, 1.96, 1.9, 0.1, 0.05, 0.03], [2, 2, 2, 1.5, 0.5, 0, 0]]
+)
+def test_natural_occupations_are_kept_even_if_a_fermi_curve_fits_them(active):
+    energy = np.r_[-20, -3, -2, -1, -0.2, -0.15, 1 + np.arange(7)]
+    wfn = replace(solved(), mo_occ=np.r_[2, active, np.zeros(5)], mo_energy=energy)
     assert_same(load_text(molden_text(wfn)), wfn)
+
+
+@pytest.mark.parametrize("title", ["[FeCl6]4- anion", "[Ni(CO)4]", "[BrF]+"])
+def test_a_formula_in_brackets_is_a_title_and_no_section(title):
+    text = molden_text(solved()).replace("[Atoms]", f"[Title]\n{title}\n[Atoms]")
+    assert load_text(text).title == title
+
+
+def test_a_file_that_stops_among_its_occupied_orbitals_is_doubted_or_refused():
+    orbitals = molden_text(solved()).split(" Sym=")
+    assert "cut off" in load_text(" Sym=".join(orbitals[:5])).notes[0]
+    with pytest.raises(InputError, match=r"charge of \+6; it is cut off"):
+        load_text(" Sym=".join(orbitals[:3]))
+
+
+def test_an_orca_singlet_that_has_lost_its_beta_orbitals_is_no_closed_shell():
+    text = molden_text(solved(method="UHF")).replace("[Atoms]", "[Title]\nby orca_2mkl\n[Atoms]")
+    with pytest.raises(InputError, match="cut off"):
+        load_text(text[: text.rindex("Sym", 0, text.index("Beta"))])
 
 
 @pytest.mark.parametrize(
@@ -236,5 +258,5 @@ def test_the_line_in_a_message_is_the_line_at_fault_across_chunks(monkeypatch):
     lines = molden_text(solved()).split("\n")
     assert_same(load_text("\n".join(lines)), solved())
     lines[149] = "oops"
-    with pytest.raises(InputError, match="line 150: .*'oops'"):
+    with pytest.raises(InputError, match=r"line 150: .*'oops'"):
         load_text("\n".join(lines))

@@ -120,7 +120,7 @@ def test_high_functions_are_written_or_refused_but_never_dropped(tmp_path, l, ca
         write(tmp_path / name, wfn)
         assert_same(gpuloc.load(tmp_path / name), wfn)
     if not fits:
-        with pytest.raises(InputError, match="write .fchk"):
+        with pytest.raises(InputError, match=r"write \.fchk"):
             check_format("a.molden", wfn.mol)
 
 
