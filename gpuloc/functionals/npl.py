@@ -23,6 +23,9 @@ def plan(job: Job) -> Plan | None:
     potentials = Potentials(pairs, own, job.device)
     # Up to four workers each hold one shell's integrals with every nucleus.
     transient = pairs.sizes.nbytes + 32 * int(pairs.widths.max()) * nao * sum(map(len, own))
+    # GPU4PySCF makes one whole AO matrix at a time, with copies and index arrays beside it.
+    whole_matrices = 48 * nao * nao if job.device.is_gpu else 0
+    transient += whole_matrices
 
     def dense() -> Built:
         return Built(Dense(potentials.dense(job.orbitals, batch, job.progress), batch))
@@ -38,6 +41,7 @@ def plan(job: Job) -> Plan | None:
         return Built(Screened(potentials.tiles(layouts, job.progress), scaled, batch))
 
     memory = Screened.bytes_needed(n, count, nao, len(layouts), stored, batch)
+    memory = max(memory, stored + whole_matrices)
     if job.budget.fits(memory) or memory < whole.memory:
         return Plan(memory, screened, needs_local_start=True)
     return whole
