@@ -1,8 +1,9 @@
-"""Random arguments for every kernel, on which a GPU's results are compared with NumPy's."""
+"""Inputs on which a GPU's results are compared with the CPU's."""
 
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
 from gpuloc.device import cpu, cuda
 from gpuloc.device.arrays import to_host
@@ -68,3 +69,16 @@ def deviation(xp: Any, name: str, arguments: tuple[Any, ...]) -> float:
             return np.inf
         worst = max(worst, float(abs(got - expected).max() / (abs(expected).max() or 1)))
     return worst
+
+
+def hydrogens(count: int) -> tuple[Any, np.ndarray]:
+    """(mol, bonding orbitals) of `count` H2 molecules: many orbitals at little cost."""
+    rng = np.random.default_rng(count)
+    sites = 3.2 * np.array(np.unravel_index(np.arange(count), (count, 3, 3))).T
+    sites += rng.uniform(-0.3, 0.3, sites.shape)
+    axes = rng.normal(size=sites.shape)
+    axes *= 0.37 / np.linalg.norm(axes, axis=1, keepdims=True)
+    atoms = np.stack([sites - axes, sites + axes], axis=1).reshape(-1, 3)
+    mol = gto.M(atom=[("H", xyz) for xyz in atoms], basis={"H": [[0, (0.4, 1.0)]]}, verbose=0)
+    values, vectors = np.linalg.eigh(mol.intor("int1e_ovlp"))
+    return mol, vectors[:, count:] / np.sqrt(values[count:])

@@ -5,6 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from pyscf import gto
@@ -15,16 +16,19 @@ from gpuloc.errors import GpulocWarning
 logger = logging.getLogger(__name__)
 _HIGHEST_L = 4
 _HIGHEST_FITTING_L = 6
+# Each job has a Device of its own, so a job tries a failing import once, and warns once.
+_gave_up: WeakSet[Device] = WeakSet()
 
 
 def _module(name: str, mol: Any, device: Device) -> Any:
-    if not device.is_gpu or not _handles(mol):
+    if not device.is_gpu or device in _gave_up or not _handles(mol):
         return None
     try:
         # Imported only now, as importing it opens every GPU and replaces CuPy's allocator.
         importlib.import_module("gpu4pyscf")
         return importlib.import_module(name)
     except Exception as error:  # It patches PySCF as it loads, and that can fail in any way.
+        _gave_up.add(device)
         if not (isinstance(error, ModuleNotFoundError) and error.name == "gpu4pyscf"):
             message = f"GPU4PySCF doesn't load ({error}); PySCF computes the integrals instead"
             warnings.warn(message, GpulocWarning, stacklevel=2)

@@ -1,9 +1,6 @@
 """Small jobs that between them take every functional, storage form and path of the solver."""
 
-from functools import cache
-
 import numpy as np
-from pyscf import gto, scf
 
 from gpuloc.functionals import CHARGES, METHODS, npl
 from tests.molecules import occupied
@@ -34,19 +31,3 @@ def small(name, monkeypatch):
     if name == "screened":
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
     return *occupied("hydroxylamine", "6-31g"), OPTIONS[name]
-
-
-@cache
-def hydrogens(count):
-    """(mol, orbitals) of `count` H2 molecules placed at random: many orbitals at little cost."""
-    rng = np.random.default_rng(count)
-    sites = 3.2 * np.array(np.unravel_index(np.arange(count), (count, 3, 3))).T
-    sites += rng.uniform(-0.3, 0.3, sites.shape)
-    axes = rng.normal(size=sites.shape)
-    axes *= 0.37 / np.linalg.norm(axes, axis=1, keepdims=True)
-    atoms = np.stack([sites - axes, sites + axes], axis=1).reshape(-1, 3)
-    mol = gto.M(atom=[("H", xyz) for xyz in atoms], basis={"H": [[0, (0.4, 1.0)]]}, verbose=0)
-    overlap = mol.intor("int1e_ovlp")
-    return mol, scf.hf.eig(-overlap, np.eye(mol.nao))[1][:, :count] / np.sqrt(
-        np.linalg.eigvalsh(overlap)[::-1][:count]
-    )

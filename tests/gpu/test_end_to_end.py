@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.device import cuda
+from gpuloc.device import cuda, select
+from gpuloc.device.samples import hydrogens
 from gpuloc.errors import ConvergenceWarning
 from gpuloc.functionals import npl
+from gpuloc.operators import Dense, Driver
+from gpuloc.operators.sharded import Shard, Sharded
+from gpuloc.solver import Record, Settings, maximize
 from tests.gpu import jobs
 from tests.molecules import occupied
 
@@ -39,7 +43,7 @@ def test_a_job_gives_the_cpus_value_and_orbitals(cupy, monkeypatch, name):
     [("npl", "screened"), ("boys", "factored"), ("pm", "factored"), ("npl", "dense")],
 )
 def test_float32_steps_for_many_orbitals_end_at_the_cpus_value(cupy, monkeypatch, method, storage):
-    mol, orbitals = jobs.hydrogens(153)
+    mol, orbitals = hydrogens(153)
     options = {"method": method}
     if storage == "dense":
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 200)
@@ -110,3 +114,34 @@ def test_a_checkpoint_resumes_on_either_device(cupy, tmp_path, first, second):
     assert not any(detail.startswith("step") for detail in told)
     expected = gpuloc.localize(mol, orbitals, device="cpu", starts=2)
     assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
+
+
+def test_a_metal_complex_with_soft_modes_gives_the_cpus_value(cupy, shared):
+    wfn = gpuloc.load(shared / "scf" / "ni_co4.chk")
+    orbitals = wfn.mo_coeff[:, wfn.mo_occ > 0]
+    result = gpuloc.localize(wfn.mol, cupy.asarray(orbitals), method="ibo")
+    assert_same(cupy, result, gpuloc.localize(wfn.mol, orbitals, method="ibo", device="cpu"))
+
+
+def test_pyscfs_interface_keeps_cupy_arrays(cupy):
+    mol, orbitals = occupied("hydroxylamine")
+    localized = gpuloc.Boys(mol, cupy.asarray(orbitals)).kernel()
+    assert isinstance(localized, cupy.ndarray)
+    np.testing.assert_allclose(localized.get(), gpuloc.Boys(mol, orbitals).kernel(), atol=1e-4)
+
+
+def test_operators_shared_among_ranks_give_the_value_of_the_whole(cupy):
+    operators = np.random.default_rng(0).normal(size=(6, 9, 9))
+    operators += operators.mT
+    h, device = Driver.power(2), select("cuda")
+    own, other = (Dense(cupy.asarray(part), 10**6) for part in np.split(operators, 2))
+    shard = Shard(other, h, device)
+
+    def ask(work, name, *arguments):
+        assert not any(isinstance(a, cupy.ndarray) for a in arguments)
+        return work(), [getattr(shard, name)(*arguments)]
+
+    outcome = maximize(Sharded(own, ask), h, lambda _: cupy.eye(9), Settings(), Record())
+    expected = gpuloc.localize_operators(operators, start="given", device="cpu")
+    assert outcome.ending.stable
+    assert outcome.ending.value == pytest.approx(expected.value, rel=0, abs=1e-9)

@@ -6,6 +6,7 @@ import pytest
 
 import gpuloc
 from gpuloc import search
+from gpuloc.device.samples import hydrogens
 from gpuloc.solver import tournament
 from tests.gpu import jobs, launches
 
@@ -63,7 +64,7 @@ def test_only_scalars_and_index_lists_come_back_and_no_sweep_waits(machine, monk
 
 @pytest.mark.parametrize("method", ["npl", "pm"])
 def test_the_same_holds_for_many_patches_in_float32(machine, monkeypatch, method):
-    check_traffic(machine, monkeypatch, *jobs.hydrogens(153), {"method": method})
+    check_traffic(machine, monkeypatch, *hydrogens(153), {"method": method})
 
 
 def test_the_default_start_waits_no_more_often_for_more_orbitals(machine, monkeypatch):
@@ -71,7 +72,7 @@ def test_the_default_start_waits_no_more_often_for_more_orbitals(machine, monkey
 
     waits = []
     for count in (5, 40):
-        mol, orbitals = jobs.hydrogens(count)
+        mol, orbitals = hydrogens(count)
         convention = Convention(
             mol, orbitals, mol.intor("int1e_ovlp"), gpuloc.device.select("cuda")
         )
