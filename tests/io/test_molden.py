@@ -260,3 +260,10 @@ def test_the_line_in_a_message_is_the_line_at_fault_across_chunks(monkeypatch):
     lines[149] = "oops"
     with pytest.raises(InputError, match=r"line 150: .*'oops'"):
         load_text("\n".join(lines))
+
+
+def test_terachem_s_five_decimals_and_unflagged_cartesian_functions_load():
+    wfn = solved(basis="6-31g*", cart=True)
+    text = re.sub(r"\[(6d|10f|15g)\]\n| Sym= A\n", "", in_angstrom(molden_text(wfn), "Angs"))
+    text = re.sub(r"-?\d+\.\d{7,}(e-\d+)?", lambda m: f"{float(m[0]):.5f}", text)
+    assert_same(load_text(text), wfn, 1e-3)
