@@ -103,11 +103,13 @@ def solve(
     xc: str,
     flipped: Sequence[int],
     guess: Wavefunction | None,
+    high_spin: Solution | None,
     device: Device,
     limit: int | None,
     allow_long: bool,
     progress: Progress,
 ) -> Solution:
+    """The SCF from `guess`, or from `high_spin` with the atoms `flipped`, or else from atoms."""
     package = "gpu4pyscf" if device.is_gpu and _has_gpu4pyscf() else "pyscf"
     on_gpu = package != "pyscf"
     host = min(0.8 * free_host_memory(), limit or np.inf)
@@ -124,12 +126,12 @@ def solve(
         if guess is not None:
             spin = guess.mol.spin if flipped else mol.spin
             solution = converge(spin, guesses.carried_density(guess, mol), "SCF")
+        elif high_spin is not None:
+            density, spin, note = broken_symmetry.flip(mol, high_spin, flipped)
+            solution = converge(spin, density, "broken-symmetry SCF")
+            solution = replace(solution, notes=(note, *solution.notes))
         else:
-            solution = converge(mol.spin, None, "high-spin SCF" if flipped else "SCF")
-            if flipped:
-                density, spin, note = broken_symmetry.flip(mol, solution, flipped)
-                solution = converge(spin, density, "broken-symmetry SCF")
-                solution = replace(solution, notes=(note, *solution.notes))
+            solution = converge(mol.spin, None, "SCF")
     except MemoryError as error:
         kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "--scf xtb")
         raise kind(f"the SCF ran out of memory ({error}); try {advice}") from error

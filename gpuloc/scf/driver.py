@@ -9,7 +9,7 @@ from gpuloc.device.memory import parse_size
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.io.structure import Structure
 from gpuloc.scf import cache, dft, xtb
-from gpuloc.scf.job import Progress
+from gpuloc.scf.job import Progress, Solution
 from gpuloc.wavefunction import Wavefunction
 
 DEFAULT_XC = "pbe"
@@ -62,18 +62,20 @@ def run(
     else:
         raise InputError(f"unknown SCF {scf!r}; choose dft or xtb")
 
-    path = cache.path_for(mol, xc or level, flipped, guess)
-    solution = cache.read(path, mol)
-    if solution:
-        origin = f"read from {path}"
-    else:
+    def recall_or_solve(atoms: Sequence[int]) -> tuple[Solution, str]:
+        path = cache.path_for(mol, xc or level, atoms, guess)
+        if found := cache.read(path, mol):
+            return found, f"read from {path}"
         if xc is None:
-            solution = xtb.solve(mol, limit, report)
+            found = xtb.solve(mol, limit, report)
         else:
+            # The high-spin state is saved too, as it serves every choice of atoms.
+            high_spin = recall_or_solve(())[0] if atoms and guess is None else None
             place = select(device, dft.work(mol))
-            solution = dft.solve(mol, xc, flipped, guess, place, limit, allow_long, report)
-        origin = f"saved as {path}" if cache.write(path, mol, solution) else "not saved"
+            found = dft.solve(mol, xc, atoms, guess, high_spin, place, limit, allow_long, report)
+        return found, f"saved as {path}" if cache.write(path, mol, found) else "not saved"
 
+    solution, origin = recall_or_solve(flipped)
     mol.spin = solution.spin
     summary = (
         f"SCF: {level}, charge {charge}, spin {solution.spin}, "

@@ -119,7 +119,8 @@ def test_a_flip_gives_the_broken_symmetry_state_also_when_read_back():
     for _ in range(2):
         wfn = scf.run(pair, spin=6, flip_spin=[1], **CHEAP)
         assert wfn.mol.spin == 0 and np.allclose(spins(wfn), [3, -3], atol=0.02)
-    assert energy(wfn) < energy(scf.run(pair, spin=6, **CHEAP))
+    high_spin, cycles = run_counting(pair, spin=6, **CHEAP)
+    assert energy(wfn) < energy(high_spin) and cycles == 0
     longer = replace(pair, coords=pair.coords * 1.05)
     following = scf.run(longer, spin=6, flip_spin=[1], guess=wfn, **CHEAP)
     assert np.allclose(spins(following), [3, -3], atol=0.02)
