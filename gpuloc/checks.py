@@ -28,6 +28,8 @@ def private_molecule(mol: Any) -> Any:
     copy = mol.copy(deep=False)
     copy._env = mol._env.copy()
     copy._env[gto.PTR_RANGE_OMEGA] = 0
+    # Primitive pairs below exp(−40) are beyond float64 already; the default is exp(−60).
+    copy._env[gto.PTR_EXPCUTOFF] = 40
     copy.verbose = 0
     return copy
 

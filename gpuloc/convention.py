@@ -8,6 +8,7 @@ turned, or when the input orbitals are mixed.
 from typing import Any
 
 import numpy as np
+from pyscf import gto, lib
 
 from gpuloc.atoms.basis import ao_atoms
 from gpuloc.device import Array, Device, kernels, namespace
@@ -37,10 +38,12 @@ class Convention:
         self.row_weights = device.put(irregular(mol.natm)[atoms[order]])
 
         # Atoms with equally many functions are handled as one batch.
-        self.blocks = []
+        self.blocks, self.shells = [], []
+        owners = mol._bas[:, gto.ATOM_OF]
         widths = np.diff(bounds)
         for width in np.unique(widths[widths > 0]):
             own = bounds[:-1][widths == width, None] + np.arange(width)
+            self.shells.append([owners == atom for atom in np.flatnonzero(widths == width)])
             values, axes = np.linalg.eigh(overlap[order[own][:, :, None], order[own][:, None, :]])
             inverse = (values > 1e-8) / np.sqrt(values.clip(1e-8))
             self.blocks.append((device.put(own), device.put((axes * inverse[:, None]).mT)))
@@ -67,6 +70,19 @@ class Convention:
             hybrids.append((axes.transpose(0, 2, 1) @ block).reshape(-1, n))
         return pivoted_rotation(xp.concatenate(hybrids) * (1 + 1e-3 * weights)[:, None])
 
+    def tie_breaker(self, mol: Any) -> Array:
+        """(n, n) core Hamiltonians of the separate atoms, which tell core from valence and s from p.
+
+        A trace of the probes sets apart the members of a p or d shell.
+        """
+        xp, n = namespace(self.coeff), self.coeff.shape[1]
+        matrix = 1e-4 * self.probes.T @ (self.probe_weights[:, None] * self.probes)
+        for (own, _), shells in zip(self.blocks, self.shells, strict=True):
+            energy = xp.asarray(np.array([_atomic_energy(mol, atom) for atom in shells]))
+            rows = self.coeff[own]
+            matrix += rows.reshape(-1, n).T @ (energy @ rows).reshape(-1, n)
+        return matrix
+
     def arrange(self, rotation: Array) -> Array:
         """The rotation with its columns ordered and signed.
 
@@ -83,6 +99,15 @@ class Convention:
         return xp.take(rotation * signs, xp.argsort(key), axis=1)
 
 
+def _atomic_energy(mol: Any, shells: np.ndarray) -> np.ndarray:
+    """T − Z/r over one atom's `shells`, with that nucleus alone."""
+    bas = mol._bas[shells]
+    atm = mol._atm[bas[:1, gto.ATOM_OF]]
+    bas[:, gto.ATOM_OF] = 0
+    names = (mol._add_suffix(name) for name in ("int1e_kin", "int1e_nuc"))
+    return np.sum([gto.getints(n, atm, bas, mol._env, cintopt=lib.c_null_ptr()) for n in names], 0)
+
+
 def _frame(coords: np.ndarray) -> np.ndarray:
     """Right-handed axes, as rows, along the first atoms that aren't on one line."""
     axes: list[np.ndarray] = []
@@ -92,4 +117,4 @@ def _frame(coords: np.ndarray) -> np.ndarray:
             axes.append(vector / np.linalg.norm(vector))
         if len(axes) == 2:
             break
-    return np.array([*axes, np.cross(*axes)])
+    return np.array([*axes, np.cross(axes[0], axes[1])])

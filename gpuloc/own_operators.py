@@ -95,5 +95,5 @@ def localize_operators(
 
 
 def _work(operators: Array) -> float:
-    shape = getattr(operators, "shape", ())
+    shape: tuple[int, ...] = getattr(operators, "shape", ())
     return 4.0 * shape[0] * shape[1] ** 3 if len(shape) == 3 else 0.0

@@ -82,6 +82,8 @@ def _whole(job: Job, method: str, search: Search, record: Record, team: Team) ->
         plan = first if budget is job.budget else planned(budget)
         with record.timed("start"):
             convention = Convention(job.mol, job.orbitals, job.overlap, device)
+            orient = FUNCTIONALS[method].degenerate and search.start == "auto"
+            ties = convention.tie_breaker(job.mol) if orient else None
             guide = Guide(replace(job, budget=budget)) if plan.needs_local_start else None
 
         @cache
@@ -99,7 +101,7 @@ def _whole(job: Job, method: str, search: Search, record: Record, team: Team) ->
         with record.timed("integrals"):
             search.tell("integrals", "building the operators")
             built = team.build(plan, job.orbitals)
-        result = search.run(built, start, record, device, budget, method)
+        result = search.run(built, start, record, device, budget, method, ties)
         if search.start == "given":
             signs = device.xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
             return replace(result, rotation=result.rotation * signs)

@@ -11,7 +11,7 @@ class Step:
 
     Attributes:
         start: which start it belongs to, from 0.
-        phase: "start", "sweep", "newton" or "saddle".
+        phase: "start", "sweep", "newton", "saddle" or "ties".
         value: L after the step. Early values of a large run come from screened operators.
         gradient_norm: the largest |dL/dθ| after the step.
     """

@@ -132,6 +132,7 @@ class Search:
         device: Device,
         budget: Budget,
         method: str,
+        ties: Array | None = None,
     ) -> Result:
         """A Result whose `mo_coeff` is still its rotation, on the device and in any order."""
         operators, sequential = built.operators, self.solver == "sequential"
@@ -145,7 +146,7 @@ class Search:
         settings = Settings(
             self.tol, self.max_steps, self.starts, self.seed, sequential, budget.batch
         )
-        outcome = maximize(operators, self.signed, start, settings, record)
+        outcome = maximize(operators, self.signed, start, settings, record, ties)
         ending, sign = outcome.ending, -1 if self.minimize else 1
         value, spread = sign * ending.value, None
         if built.report is not None:
@@ -202,7 +203,7 @@ def fingerprint(parts: Iterable[Any]) -> str:
 def with_smaller_batches(
     work: Callable[[Budget], _Out], needed: int, budget: Budget, device: Device
 ) -> _Out:
-    """Run `work`, planned at `needed` bytes; when memory runs out after all, twice more with smaller batches."""
+    """Run `work`, planned at `needed` bytes, and twice more if memory runs out after all."""
     for _ in range(3):
         try:
             return work(budget)

@@ -30,7 +30,8 @@ class Team:
         if comm is not None and not all(hasattr(comm, m) for m in ("allgather", "Get_rank")):
             raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self.comm = comm
-        self.rank, self.size = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
         machines = comm.allgather(platform.node()) if self.size > 1 else [""]
         self.local_rank = machines[: self.rank].count(machines[self.rank])
         self.local_size = machines.count(machines[self.rank])

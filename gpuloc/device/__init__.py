@@ -12,6 +12,7 @@ from gpuloc.device.arrays import (
 )
 from gpuloc.device.devices import Device, select
 from gpuloc.device.memory import Budget
+from gpuloc.device.threads import threads_for
 
 __all__ = [
     "Array",
@@ -24,5 +25,6 @@ __all__ = [
     "normal_noise",
     "ordered_map",
     "select",
+    "threads_for",
     "to_host",
 ]

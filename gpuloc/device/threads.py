@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,6 +27,11 @@ def worker_count() -> int:
 
 def serial_blas() -> AbstractContextManager[Any]:
     return _pools().limit(limits=1, user_api="blas")
+
+
+def threads_for(n: int) -> AbstractContextManager[Any]:
+    """One BLAS thread for work on few orbitals, where more would only wait for each other."""
+    return serial_blas() if n <= 100 else nullcontext()
 
 
 def _serial_openmp() -> None:

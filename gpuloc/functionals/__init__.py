@@ -8,8 +8,8 @@ FUNCTIONALS = {
     "npl": Functional(npl.plan, options=("fragments",)),
     "ndl": Functional(ndl.plan, options=("fragments",)),
     "boys": Functional(boys.plan),
-    "pm": Functional(populations.plan_pm, options=("fragments", "charges")),
-    "ibo": Functional(populations.plan_ibo, exponent=4, options=("fragments",)),
+    "pm": Functional(populations.plan_pm, options=("fragments", "charges"), degenerate=True),
+    "ibo": Functional(populations.plan_ibo, exponent=4, options=("fragments",), degenerate=True),
     "er": Functional(fitted.plan_er, options=("auxbasis",)),
     "vn": Functional(fitted.plan_vn, options=("auxbasis",)),
 }

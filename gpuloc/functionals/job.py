@@ -81,8 +81,16 @@ class Plan:
 
 @dataclass(frozen=True)
 class Functional:
-    """`plan` returns None on a rank that is left no operators. `options` are those it takes."""
+    """An entry of the table of methods.
+
+    Attributes:
+        plan: returns None on a rank that is left no operators.
+        exponent: the default p of h = x^p.
+        options: which of fragments, charges and auxbasis it takes.
+        degenerate: whether it commonly leaves orbitals on one atom undetermined.
+    """
 
     plan: Callable[[Job], Plan | None]
     exponent: float = 2
     options: tuple[str, ...] = ()
+    degenerate: bool = False

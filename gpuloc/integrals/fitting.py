@@ -1,6 +1,7 @@
 """Fitted densities J^(−1/2) (P|ij), whose squares sum to a four-index integral."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def fitted_densities(
     edges = np.unique(np.searchsorted(starts, np.arange(0, starts[-1], _width(nao, batch))))
     edges = np.union1d(edges, [auxmol.nbas]).tolist()
     size = max(1, batch // (8 * n * n))
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in pairwise(edges):
         block = None
         if metric == "coulomb":
             block = on_gpu.three_centre(mol, auxmol, slice(first, last), device)

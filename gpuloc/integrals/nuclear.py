@@ -14,6 +14,7 @@ from gpuloc.integrals.pairs import LEVELS, Layout, ShellPairs
 from gpuloc.operators.tiles import Tile, TileSet
 
 Progress = Callable[[str, str], None]
+_PRIMITIVE = 1e-11
 
 
 class Potentials:
@@ -28,15 +29,22 @@ class Potentials:
         self._sum = None
         if len(atoms) > len(fragments):
             self._sum = sparse.csr_array((self._charges, np.arange(len(atoms)), bounds)).T
-        self._env = np.append(mol._env, mol.atom_coords()[atoms])
+        # libcint skips primitive pairs below a cutoff that can't be set above exp(−40). With the
+        # shells scaled down, it skips those that are below _PRIMITIVE for these orbitals.
+        scales = np.minimum(1, pairs.weights * np.sqrt(np.exp(-40) / _PRIMITIVE))
+        self._scales = np.repeat(scales, pairs.widths)
+        coeffs = [mol._libcint_ctr_coeff(k).T.ravel() * scales[k] for k in range(mol.nbas)]
+        self._env = np.concatenate([mol._env, mol.atom_coords()[atoms].ravel(), *coeffs])
         self._env[mole.NGRIDS], self._env[mole.PTR_GRIDS] = len(atoms), len(mol._env)
-        # libcint's least; by default it keeps primitive pairs down to exp(−60).
         self._env[mole.PTR_EXPCUTOFF] = 40
+        self._bas = mol._bas.copy()
+        lengths = np.array([len(c) for c in coeffs])
+        self._bas[:, mole.PTR_COEFF] = len(self._env) - np.cumsum(lengths[::-1])[::-1]
         self._name = "int1e_grids_cart" if mol.cart else "int1e_grids_sph"
 
     def _block(self, shell: int, partners: np.ndarray) -> np.ndarray:
-        """(partner AOs × the shell's AOs, F) from PySCF."""
-        shells = self.mol._bas[np.append(shell, partners)]
+        """(partner AOs × the shell's AOs, F) from PySCF, for the scaled shells."""
+        shells = self._bas[np.append(shell, partners)]
         block = moleintor.getints2c(
             self._name,
             self.mol._atm,
@@ -61,6 +69,8 @@ class Potentials:
                 progress("integrals", f"{number + 1}/{count}")
             return out
 
+        scaled = orbitals / self._scales[:, None]
+
         def half_transform(shell: int) -> np.ndarray:
             partners = np.flatnonzero(pairs.sizes[shell, : shell + 1] >= LEVELS[-1])
             width = pairs.widths[shell]
@@ -69,7 +79,7 @@ class Potentials:
             # The pair of a shell with itself is met twice when the transpose is added.
             weights = np.repeat(np.where(partners == shell, 0.5, 1), pairs.widths[partners])
             block = self._block(shell, partners).reshape(len(weights), -1)
-            rows = orbitals[pairs.aos(partners)] * weights[:, None]
+            rows = scaled[pairs.aos(partners)] * weights[:, None]
             return np.asarray(block.T @ rows).reshape(width, count, n)
 
         shells = np.flatnonzero(pairs.sizes.max(1) >= LEVELS[-1])
@@ -79,7 +89,7 @@ class Potentials:
         for position, half in enumerate(ordered_map(half_transform, shells.tolist(), None), 1):
             held.append(half)
             if sum(map(len, held)) >= most or position == len(shells):
-                rows = device.put(orbitals[pairs.aos(shells[position - len(held) : position])].T)
+                rows = device.put(scaled[pairs.aos(shells[position - len(held) : position])].T)
                 halves = device.put(np.concatenate(held)).transpose(1, 0, 2)
                 for first in range(0, count, size):
                     part = rows @ halves[first : first + size]
@@ -102,7 +112,8 @@ class Potentials:
             for entry, (index, keep) in zip(layout.partners, listed, strict=True):
                 block = self._block(*entry)
                 block = block if keep.all() else block[keep]
-                np.multiply(block, self._weights(index)[:, None], out=values[first:][: len(block)])
+                weights = self._weights(index) / self._scales[index].prod(0)
+                np.multiply(block, weights[:, None], out=values[first : first + len(block)])
                 first += len(block)
             return indices, values
 

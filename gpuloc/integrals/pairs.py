@@ -32,6 +32,7 @@ class ShellPairs:
 
     Attributes:
         norms: (nao,) the largest coefficient that such a mixture can have on an AO's shell.
+        weights: (nbas,) the norms, raised for core shells.
         sizes: (nbas, nbas) float32, the envelope overlap of the two shells times their norms.
     """
 
@@ -43,7 +44,8 @@ class ShellPairs:
         norms = np.maximum(norms, 1e-30)
         self.norms = np.repeat(norms, self.widths)
         self.atoms = np.array([mol.bas_atom(shell) for shell in range(mol.nbas)])
-        kinds, table = _envelopes(mol)
+        kinds, table, depths = _envelopes(mol)
+        self.weights = norms * depths[kinds] ** 2
         coords = mol.atom_coords()
         self.sizes = np.empty((mol.nbas, mol.nbas), np.float32)
         for shell, atom in enumerate(self.atoms):
@@ -78,9 +80,12 @@ class ShellPairs:
 
     def ao_pairs(self, shell: int, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (2, P) AO pairs, and which of the (partner AOs × shell's AOs) they are."""
-        first, second = np.meshgrid(np.arange(*self.starts[shell : shell + 2]), self.aos(partners))
-        keep = ((second <= first) | (second >= self.starts[shell + 1])).ravel()
-        return np.stack([first.ravel()[keep], second.ravel()[keep]]), keep
+        others, end = self.aos(partners), self.starts[shell + 1]
+        pairs = np.empty((2, len(others), self.widths[shell]), np.int64)
+        pairs[0], pairs[1] = np.arange(self.starts[shell], end), others[:, None]
+        pairs = pairs.reshape(2, -1)
+        keep = (pairs[1] <= pairs[0]) | (pairs[1] >= end)
+        return pairs[:, keep], keep
 
     def _count(self, shell: int, partners: np.ndarray) -> int:
         width = int(self.widths[shell])
@@ -96,8 +101,8 @@ class ShellPairs:
         return [part for half in np.array_split(shells, 2) for part in self._clusters(half)]
 
 
-def _envelopes(mol: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each shell's kind, and (kinds, kinds, distances) estimates of ∫|χ_μ χ_ν|.
+def _envelopes(mol: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each shell's kind, (kinds, kinds, distances) estimates of ∫|χ_μ χ_ν|, and kinds' depths.
 
     A core shell counts for more, as it lies where the nuclear potential is deep.
     """
@@ -124,4 +129,4 @@ def _envelopes(mol: Any) -> tuple[np.ndarray, np.ndarray]:
                 terms *= (own / (a + b) * (2 + 2 * (other * r) ** 2 / (a + b))) ** (l / 2)
             size = np.einsum("a,b,abr->r", ca, cb, terms) * max(depths[i], depths[j]) ** 2
             table[i, j] = table[j, i] = np.maximum.accumulate(size[::-1])[::-1]
-    return np.array(kinds), table
+    return np.array(kinds), table, np.array(depths)

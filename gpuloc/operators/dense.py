@@ -31,6 +31,7 @@ class Dense:
         self.costly = False
         count, self.n, _ = matrices.shape
         size = max(_FEW, batch // (8 * self.n**2))
+        self.largest = max(float(matrices.max()), -float(matrices.min()))
         self.batches = [slice(f, f + size) for f in range(0, count, size)]
 
     @staticmethod
@@ -75,6 +76,12 @@ class DensePoint(Point):
                 off[batch] = self.rotation.T @ (source.matrices[batch] @ self.rotation)
         off.reshape(-1, n * n)[:, :: n + 1] = 0
         return off
+
+    @cached_property
+    def scale(self) -> float:
+        # At a minimum the diagonals can all vanish, though the operators don't.
+        p, source = self.h.exponent, self.operators
+        return max(super().scale, p * source.largest**p if p and source.mix is None else 0)
 
     def release(self) -> None:
         self.__dict__.pop("off", None)

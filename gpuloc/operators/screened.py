@@ -22,7 +22,7 @@ from gpuloc.operators.tiles import Tile, TileSet
 EXACT = 2e-8
 _FLOAT32_ERROR = 2e-7
 # Overlaps below this are left out of the elements between neighbours.
-_NEAR_ERROR = 3e-4
+_NEAR_ERROR = 1.5e-3
 
 Task = tuple[Tile, Any, Array]
 
@@ -62,24 +62,26 @@ class Screened:
         reach = self.set.column_sizes @ weights
         inside = self.set.rows @ weights
         # Unlike the gradient's, the neglected parts of a diagonal all add up.
-        diagonals = self.elements(orbitals, xp.sqrt(inside * reach), 1e-3 * error, 3e-2 * error)
+        diagonals = self.elements(orbitals, xp.sqrt(inside * reach), 1e-3 * error, 5e-3 * error)
         slope = h.slope(diagonals)
         strength = abs(slope * diagonals).sum(1)
         share = xp.sqrt(reach + self.set.row_sizes @ weights) * strength
         kernel = kernels(orbitals)
 
-        def apply(task: Task) -> Array:
+        slopes = {np.float64: slope, np.float32: slope.astype(np.float32)}
+
+        def apply(task: Task) -> tuple[Array, Array]:
             tile, dtype, columns = task
             values = tile.values.astype(dtype, copy=False)
-            potentials = values @ slope[columns].astype(dtype, copy=False).T
+            potentials = values @ slopes[dtype][columns].T
             block = _block(orbitals, tile, columns, dtype)
-            return kernel.apply_potentials(potentials, block, tile.links, tile.bounds)
+            places = tile.aos[:, None] * self.n + columns
+            return places, kernel.apply_potentials(potentials, block, tile.links, tile.bounds)
 
-        fields = xp.zeros(orbitals.shape)
-        tasks = list(self._tasks(share, error, error))
-        for (tile, _, columns), part in zip(tasks, ordered_map(apply, tasks, fields), strict=True):
-            fields[tile.aos[:, None], columns] += part
-        lagrangian = 0.5 * (orbitals.T @ fields)
+        fields = xp.zeros(orbitals.size)
+        for places, part in ordered_map(apply, list(self._tasks(share, error, error)), fields):
+            fields[places] += part
+        lagrangian = 0.5 * (orbitals.T @ fields.reshape(orbitals.shape))
         point = ScreenedPoint(rotation, h, diagonals, lagrangian, error if error > EXACT else 0.0)
         point.operators, point.orbitals = self, orbitals
         return point
@@ -127,7 +129,7 @@ class Screened:
 
 
 def _block(orbitals: Array, tile: Tile, columns: Array, dtype: Any) -> Array:
-    return orbitals[tile.aos[:, None], columns].astype(dtype, copy=False)
+    return orbitals.take(tile.aos, 0).take(columns, 1).astype(dtype, copy=False)
 
 
 class ScreenedPoint(Point):

@@ -93,7 +93,7 @@ class ShardedPoint(Point):
     handle: _Handle
 
     @property
-    def value_noise(self) -> float:  # type: ignore[override]
+    def value_noise(self) -> float:
         return self.own.value_noise + super().value_noise
 
     def release(self) -> None:

@@ -6,13 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuloc.device import Array
+from gpuloc.device import Array, threads_for
 from gpuloc.operators import Driver, Operators, Point
 from gpuloc.solver.cg import dot
 from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
 from gpuloc.solver.model import Model
 from gpuloc.solver.record import Record, Settings
 from gpuloc.solver.rotations import cayley
+from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)
 WIDEST = 0.5
@@ -59,14 +60,20 @@ class Finish:
         least = 1e-6 * min(1.0, 100 * self.point.scale)
         return max(least * (10 if self.dtype is np.float32 else 1), self.point.noise, 1e-300)
 
-    def run(self, climb: Callable[[], None] | None = None) -> None:
-        """Iterate with `climb`, by default a Newton step, while steps remain."""
+    def run(self, climb: Callable[[], None] | None = None, ties: Array | None = None) -> None:
+        """Iterate with `climb`, by default a Newton step, while steps remain.
+
+        The operator `ties` orients the orbitals that L leaves undetermined.
+        """
         while True:
             if self.point.error and (self._near() or self._exhausted()):
                 self._refine(0.0)
             self.converged = self._near()
             if self.converged and (self._settled() or self._exhausted()):
-                if not self._leave_saddle():
+                if ties is not None and not self._exhausted():
+                    self._orient(ties)
+                    ties = None
+                elif not self._leave_saddle():
                     return
             elif self._exhausted():
                 return
@@ -79,9 +86,17 @@ class Finish:
         self.point = point
         self._drift += angle
         # A model stays good while the orbitals hardly move.
-        if self._drift > 2e-3 or self._stalled:
+        if self._drift > (1e-2 if self.operators.costly else 3e-3) or self._stalled:
             self._model = None
         self.record.step(phase, point)
+
+    def _orient(self, ties: Array) -> None:
+        rotation = break_ties(self.point, ties, 0.1 * self.tolerance)
+        if rotation is not None:
+            with self.record.timed("gradients"):
+                trial = self.operators.at(rotation, self.h)
+            if direct_rise(self.point, trial) > -self.tolerance:
+                self.accept(trial, "ties")
 
     def _near(self) -> bool:
         return self.point.gradient_norm <= max(self.tolerance, self.point.noise)
@@ -154,7 +169,8 @@ class Finish:
         def solve(operators: Operators, start: Point) -> Array:
             settings = Settings(tol=1e-5, max_steps=30, batch=batch)
             finish = Finish(operators, start, settings, Record())
-            finish.run()
+            with threads_for(operators.n):
+                finish.run()
             return finish.point.rotation
 
         with self.record.timed("patches"):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpuloc.device import Array
+from gpuloc.device import Array, threads_for
 from gpuloc.operators import Driver, Operators, Point
 from gpuloc.solver.newton import Finish
 from gpuloc.solver.record import FIRST_RADIUS, Ending, Record, Settings
@@ -13,7 +13,7 @@ from gpuloc.solver.tournament import tournament_pass
 # The gradient's error that is good enough for choosing patches.
 _ROUGH = 3e-2
 # Tournaments end once a pass replaces less than this share of an orbital, on average.
-_QUIET = 1e-3
+_QUIET = 2e-3
 _MOST_PASSES = 60
 
 
@@ -32,10 +32,16 @@ def maximize(
     start: Callable[[int], Array],
     settings: Settings,
     record: Record,
+    ties: Array | None = None,
 ) -> Outcome:
-    """Run the starts that `record` hasn't finished; `start(k)` gives the rotation of start k."""
+    """Run the starts that `record` hasn't finished.
+
+    `start(k)` gives the rotation of start k, and the operator `ties` orients the orbitals that
+    L leaves undetermined.
+    """
     while len(record.endings) < settings.starts:
-        finish = _one_start(operators, h, start, settings, record)
+        with threads_for(operators.n):
+            finish = _one_start(operators, h, start, settings, record, ties)
         point = finish.point
         ending = Ending(point.value, point.gradient_norm, finish.converged, finish.stable)
         record.endings.append(ending)
@@ -76,6 +82,7 @@ def _one_start(
     start: Callable[[int], Array],
     settings: Settings,
     record: Record,
+    ties: Array | None,
 ) -> Finish:
     resumed = record.rotation is not None
     with record.timed("start"):
@@ -88,7 +95,7 @@ def _one_start(
     # Orbitals that are stationary already go straight to the stability test.
     if record.sweeping and not settings.sequential and point.gradient_norm > settings.tol:
         passes = min(_MOST_PASSES, settings.max_steps) - record.steps
-        quiet = _QUIET * (10 if operators.costly else 1)
+        quiet = _QUIET * (5 if operators.costly else 1)
         point = tournaments(operators, point, record, settings.batch, passes, quiet)
     record.sweeping = False
     finish = Finish(operators, point, settings, record)
@@ -102,7 +109,7 @@ def _one_start(
         # Nothing can turn, or the operators vanish.
         finish.converged = finish.stable = True
     else:
-        finish.run(plain_sweep if settings.sequential else None)
+        finish.run(plain_sweep if settings.sequential else None, ties)
     return finish
 
 

@@ -1,0 +1,188 @@
+"""The measurements as Markdown tables and a plot."""
+
+import re
+
+import numpy as np
+
+from bench.speed.structures import SERIES
+
+# (system, method): the most time in units of T, and the most memory in GB.
+TARGETS = {
+    ("zinc finger", "npl"): (1 / 3, 1.5),
+    ("zinc finger", "boys"): (1 / 25, 0.5),
+    ("zinc finger", "pm"): (1 / 15, 0.5),
+    ("zinc finger", "ibo"): (1 / 15, 0.5),
+    ("zinc finger", "ndl"): (1 / 4, 0.5),
+    ("rubredoxin", "npl"): (2.5, 4),
+    ("zinc finger, def2-SVP", "npl"): (5, 8),
+    **{
+        (name, method): target
+        for name in ("ferredoxin", "plastocyanin")
+        for method, target in (("npl", (15, 12)), ("boys", (2, 3)), ("ibo", (2, 3)))
+    },
+}
+PHASES = ("integrals", "start", "tournament", "gradients", "hessian", "patches", "stability")
+PEERS = {"pyscf": "PySCF", "plain": "the paper's plain sweep", "tblite": "tblite"}
+NAMES = {"ni_co4": "Ni(CO)₄", "boys": "Boys"}
+
+
+def outcome(row):
+    if "seconds" in row:
+        return f"{row['seconds']:.3g} s" if row["seconds"] < 1000 else f"{row['seconds']:.0f} s"
+    return f"no result in {row['cap']:.0f} s" if "cap" in row else f"failed: {row['failed']}"
+
+
+def _ratio(ratio):
+    return f"T/{1 / ratio:.3g}" if ratio < 1 else f"{ratio:.3g} T"
+
+
+def _optimum(row):
+    if row.get("spread") is not None:
+        return f"spread {row['spread']:.4f}"
+    return f"{row['value']:.11g}" if "value" in row else ""
+
+
+def _name(row):
+    parts = (NAMES.get(row["system"], row["system"]), "β" * row["spin"], row["label"])
+    return [", ".join(filter(None, parts)), NAMES.get(row["method"], row["method"].upper())]
+
+
+def _table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) if rows else ""
+
+
+def _find(rows, **wanted):
+    return next((r for r in rows if wanted.items() <= r.items() and "seconds" in r), None)
+
+
+def _own(rows, unit):
+    lines = []
+    for row in rows:
+        if "seconds" not in row:
+            lines.append([*_name(row), "", outcome(row), "", "", "", ""])
+            continue
+        ratio, target = row["seconds"] / unit if unit else None, ""
+        if ratio and not row["label"] and (goal := TARGETS.get((row["system"], row["method"]))):
+            met = ratio <= goal[0] and row["peak"] <= 1e9 * goal[1]
+            target = f"{_ratio(goal[0])}, {goal[1]} GB: {'met' if met else '**missed**'}"
+        optimum = _optimum(row) + ("" if row["stable"] else " (**not verified**)")
+        figures = [outcome(row), _ratio(ratio) if ratio else "", f"{row['peak'] / 1e9:.2f} GB"]
+        lines.append([*_name(row), row["n"], *figures, target, optimum])
+    header = ["orbitals", "method", "n", "time", "ratio", "peak", "target", "optimum"]
+    return _table(header, lines)
+
+
+def _peers(rows):
+    lines = []
+    for row in rows:
+        own = _find(rows, tool="gpuloc", system=row["system"], method=row["method"])
+        if row["tool"] != "gpuloc" and own:
+            gain = row.get("seconds", row.get("cap", np.nan)) / own["seconds"]
+            gain = "" if "failed" in row else f"{'over ' * ('cap' in row)}{gain:.3g}×"
+            theirs = [PEERS[row["tool"]], outcome(row), _optimum(row)]
+            lines.append([*_name(row), *theirs, outcome(own), _optimum(own), gain])
+    header = ["orbitals", "method", "peer", "its time", "its optimum", "gpuloc", "optimum", "gain"]
+    return _table(header, lines)
+
+
+def _profile(rows):
+    lines = []
+    for row in rows:
+        if "seconds" in row and not row["spin"]:
+            shares = [f"{row['phases'].get(p, 0) / row['seconds']:.0%}" for p in PHASES]
+            rate = row["rates"]
+            gemm = rate["flops"] / rate["flop_seconds"] / 1e9
+            bandwidth = rate["bytes"] / max(rate["byte_seconds"], 1e-9) / 1e9
+            lines.append([*_name(row), row["steps"], *shares, f"{gemm:.0f}", f"{bandwidth:.1f}"])
+    return _table(["orbitals", "method", "steps", *PHASES, "GFLOP/s", "GB/s"], lines)
+
+
+def growth(rows):
+    """For each series: atoms, seconds and peak bytes of its members."""
+    members = {name: [r for r in rows if r["system"] == name and "seconds" in r] for name in SERIES}
+    return {
+        name: np.array([[r[key] for key in ("atoms", "seconds", "peak")] for r in found]).T
+        for name, found in members.items()
+        if len(found) > 1
+    }
+
+
+def _exponent(atoms, values):
+    return np.polyfit(np.log(atoms), np.log(values), 1)[0]
+
+
+def _growth(rows):
+    lines = [
+        [
+            name,
+            ", ".join(f"{a:.0f}" for a in atoms),
+            ", ".join(f"{s:.3g}" for s in seconds),
+            f"N^{_exponent(atoms, seconds):.2f}",
+            ", ".join(f"{p / 1e9:.2f}" for p in peaks),
+            f"N^{_exponent(atoms, peaks):.2f}",
+        ]
+        for name, (atoms, seconds, peaks) in growth(rows).items()
+    ]
+    header = ["series", "atoms", "seconds", "fit (target N^2.5)", "peak GB", "fit (target N^2)"]
+    return _table(header, lines)
+
+
+def tables(results):
+    rows, machine = results["rows"], results["machine"]
+    unit = _find(rows, system="zinc finger", tool="pyscf", method="boys")
+    own = [r for r in rows if r["tool"] == "gpuloc" and r["system"] not in SERIES]
+    proteins = [r for r in own if r.get("atoms", 100) >= 100]
+    setting = (
+        f"Measured on {machine['cores']} cores ({machine['processor']}), with gpuloc on "
+        f"`{machine['device']}` and PySCF {machine['pyscf']}. The device's own rates: "
+        f"{machine['float64'] / 1e9:.0f} GFLOP/s in float64 GEMM, {machine['float32'] / 1e9:.0f} "
+        f"in float32, and {machine['copy'] / 1e9:.0f} GB/s copying"
+        + (f" (nominally {machine['nominal'] / 1e9:.0f})." if "nominal" in machine else ".")
+        + (f" **T = {outcome(unit)}.**" if unit else "")
+    )
+    region, whole = (_find(own, system="rubredoxin", label=x) for x in ("around Fe", ""))
+    site = ""
+    if region and whole and "overlap" in region:
+        site = (
+            f'On rubredoxin, `around="Fe"` takes {len(region["region"])} of {whole["n"]} '
+            f"orbitals and is {whole['seconds'] / region['seconds']:.1f} times faster than the "
+            f"full run (target 5). The {region['compared']} Fe 3d and Fe–S orbitals overlap those "
+            f"of the full run by at least {region['overlap']:.6f} (target 0.999)."
+        )
+    sections = {
+        "": setting,
+        "Proteins": "\n\n".join(filter(None, [_own(proteins, unit and unit["seconds"]), site])),
+        "Peers": _peers(rows),
+        "Growth of NPL": _growth(rows),
+        "Where the time goes": _profile(own),
+    }
+    return "\n\n".join(f"### {k}\n\n{text}" if k else text for k, text in sections.items() if text)
+
+
+def write_docs(results, folder):
+    page = folder / "performance.md"
+    between = r"(?<=<!-- measured -->\n).*(?=<!-- end -->)"
+    text = tables(results) + "\n"
+    page.write_text(re.sub(between, lambda _: text, page.read_text(), flags=re.DOTALL))
+    if series := growth(results["rows"]):
+        _plot(series, folder / "images" / "growth.png")
+
+
+def _plot(series, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, column, label, unit, target in zip(
+        figure.subplots(1, 2), (1, 2), ("seconds", "peak GB"), (1, 1e9), (2.5, 2), strict=True
+    ):
+        for name, data in series.items():
+            fit = _exponent(data[0], data[column])
+            axes.loglog(data[0], data[column] / unit, "o-", label=f"{name}, $N^{{{fit:.2f}}}$")
+        guide = data[column][0] / unit * (data[0] / data[0][0]) ** target
+        axes.loglog(data[0], guide, ":", color="grey", label=f"$N^{{{target}}}$")
+        axes.set(xlabel="atoms", ylabel=label)
+        axes.set_xticks([150, 300, 700, 1500], ["150", "300", "700", "1500"])
+        axes.set_xticks([], minor=True)
+        axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,106 @@
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gpuloc
+from gpuloc.solver import checkpoint
+from tests.molecules import occupied
+
+
+def stop_after(count):
+    seen = []
+
+    def progress(stage, _):
+        seen.extend([stage] * (stage in ("sweep", "newton")))
+        if len(seen) == count:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize("steps", [1, 4, 9])
+def test_an_interrupted_run_resumes_to_the_same_result(steps, tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint.time, "monotonic", lambda: 0.0)
+    mol, coeff = occupied("hydroxylamine")
+    options = {"method": "boys", "starts": 3, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(KeyboardInterrupt):
+        gpuloc.localize(mol, coeff, progress=stop_after(steps), **options)
+    stages = []
+    resumed = gpuloc.localize(mol, coeff, progress=lambda s, _: stages.append(s), **options)
+    whole = gpuloc.localize(mol, coeff, method="boys", starts=3)
+    np.testing.assert_allclose(resumed.mo_coeff, whole.mo_coeff, atol=1e-6)
+    taken = sum(step.phase in ("sweep", "newton") for step in resumed.history)
+    assert stages.count("sweep") + stages.count("newton") == taken - steps
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+def test_a_killed_process_leaves_a_checkpoint_that_resumes(tmp_path):
+    tensor = np.random.default_rng(0).normal(size=(3, 12, 12))
+    tensor += tensor.transpose(0, 2, 1).copy()
+    np.save(tmp_path / "in.npy", tensor)
+    script = (
+        "import os, numpy, gpuloc; gpuloc.localize_operators(numpy.load('in.npy'), checkpoint='c',"
+        "progress=lambda stage, _: stage == 'newton' and os.kill(os.getpid(), 9))"
+    )
+    killed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path)
+    assert killed.returncode == -signal.SIGKILL and (tmp_path / "c").exists()
+    resumed = gpuloc.localize_operators(tensor, checkpoint=tmp_path / "c")
+    whole = gpuloc.localize_operators(tensor)
+    np.testing.assert_allclose(resumed.rotation, whole.rotation, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"method": "ndl"},
+        {"exponent": 3},
+        {"seed": 1},
+        {"fragments": [[0], [1, 2]]},
+        "basis",
+        "order",
+    ],
+)
+def test_a_checkpoint_of_other_input_is_refused_and_kept(change, tmp_path):
+    mol, coeff = occupied("water")
+    path = tmp_path / "run.npz"
+    gpuloc.localize(mol, coeff, checkpoint=path)
+    before = path.read_bytes()
+    if change == "basis":
+        mol, coeff = occupied("water", "3-21g")
+    coeff = coeff[:, ::-1] if change == "order" else coeff
+    with pytest.raises(gpuloc.InputError, match="other input"):
+        gpuloc.localize(mol, coeff, checkpoint=path, **(change if type(change) is dict else {}))
+    assert path.read_bytes() == before
+
+
+def test_a_file_that_is_no_checkpoint_is_refused_and_kept(tmp_path):
+    (path := tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(gpuloc.InputError, match="not a gpuloc checkpoint"):
+        gpuloc.localize(*occupied("water"), checkpoint=path)
+    assert path.read_text() == "mine"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_version_1_opens_as_written_and_a_later_one_asks_for_an_upgrade(version, tmp_path):
+    """The header is spelled out, so that a change to the format or the fingerprint fails here."""
+    header = {
+        "format": "gpuloc-checkpoint",
+        "version": version,
+        "fingerprint": "21a32c67b557253576a30a7a3056b53feca39f9336007782512f342167194251",
+        "history": [[0, "start", 0.0, 0.0], [0, "sweep", 0.5, 1.0]],
+        "endings": [],
+        "sweeping": False,
+        "radius": 0.3,
+    }
+    path, tensor = tmp_path / "old.npz", np.array([[[0.0, 1], [1, 0]]])
+    np.savez(path, header=json.dumps(header), rotation=np.array([[0.8, -0.6], [0.6, 0.8]]))
+    if version == 2:
+        with pytest.raises(gpuloc.InputError, match="upgrade"):
+            gpuloc.localize_operators(tensor, checkpoint=path)
+    else:
+        result = gpuloc.localize_operators(tensor, checkpoint=path)
+        assert result.history[1].value == 0.5 and result.value == pytest.approx(2)
