@@ -71,7 +71,7 @@ class Convention:
         return pivoted_rotation(xp.concatenate(hybrids) * (1 + 1e-3 * weights)[:, None])
 
     def tie_breaker(self, mol: Any) -> Array:
-        """(n, n) core Hamiltonians of the separate atoms, which tell core from valence and s from p.
+        """(n, n) the bare atoms' Hamiltonians, which tell core from valence and s from p.
 
         A trace of the probes sets apart the members of a p or d shell.
         """

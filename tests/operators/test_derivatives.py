@@ -53,7 +53,7 @@ def test_gradient_and_hessian_products_match_finite_differences(
     def value(step):
         return operators.at(start @ expm(step), h).value
 
-    t = 1e-3
+    t = 2e-4
     slope = (8 * (value(t * a) - value(-t * a)) - value(2 * t * a) + value(-2 * t * a)) / (12 * t)
     assert np.vdot(point.gradient, a) / 2 == pytest.approx(slope, abs=1e-7 * point.gradient_norm)
     mixed = sum(s * u * value(t * (s * a + u * b)) for s in (1, -1) for u in (1, -1)) / (4 * t * t)
