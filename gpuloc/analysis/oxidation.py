@@ -18,7 +18,7 @@ from gpuloc.analysis.sources import Density
 from gpuloc.atoms.basis import kinds
 from gpuloc.atoms.minimal import Reference, frozen_shells
 
-_CLOSE = 0.15  # A smaller gap in occupation gets a warning.
+_CLOSE = 0.2  # A smaller gap in occupation gets a warning.
 _TIE = 0.05  # Metals' orbitals this near in occupation share the last electrons evenly.
 _DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given to a metal.
 

@@ -69,7 +69,8 @@ def _region(result: Any, notes: list[str]) -> np.ndarray:
 def from_state(state: Any, minimal: Reference, project: Projector) -> Source:
     """The localized orbitals, and the densities of all occupied ones, localized or not."""
     wfn, cores = state.wavefunction, int(minimal.core.sum())
-    sets, densities, notes, electrons = [], [], [], 0.0
+    sets, densities, electrons = [], [], 0.0
+    notes: list[str] = []
     for spin, arrays in enumerate(wfn.spins()):
         coeff, occ, energy = map(_host, arrays)
         blocks = [b for b in state.blocks if b.spin == spin]

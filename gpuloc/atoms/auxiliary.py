@@ -33,7 +33,7 @@ def auxiliary_mol(
 
     With the default basis, the fitted Σ_i (ii|ii) or Σ_i ∫φ_i⁴ of localized occupied orbitals is
     within 1e-3 of the exact one. That was validated with the metric scaled to a unit diagonal
-    and its eigenvalues below 1e-10 dropped.
+    and its eigenvalues dropped below a cutoff of 1e-9, 1e-10 or 1e-11.
 
     Args:
         metric: "coulomb" or "overlap".
