@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuloc.analysis import Analysis, sources
+from gpuloc.analysis.amplitudes import Projector
 from gpuloc.atoms.minimal import reference
 from gpuloc.reaction.path import Change
 from gpuloc.state import State
@@ -18,7 +19,7 @@ _RELABELLED = 0.08
 def _shares(state: State) -> dict[tuple[int, int], np.ndarray]:
     """By (spin, index), each localized orbital's (natm,) shares on the atoms' IAOs."""
     mol, minimal = state.mol, reference(state.mol)
-    source = sources.from_state(state, minimal, mol.intor_symmetric("int1e_ovlp"))
+    source = sources.from_state(state, minimal, Projector(mol, minimal))
     return {
         (orbitals.spin, int(index)): np.bincount(minimal.atoms, column**2, minlength=mol.natm)
         for orbitals in source.sets

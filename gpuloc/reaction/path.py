@@ -42,7 +42,7 @@ class Jump:
     Attributes:
         spin, index: as in `Change`.
         frame: the frame after the step, from 0.
-        overlap: of its predecessor, carried along with the atoms, with the orbitals of its label.
+        overlap: of its predecessor, carried along with the atoms, with it and its likes.
         cause: "step" if the atoms moved far, "state" if the predecessor lies outside the new
             frame's orbitals, "mixing" if the localization mixed it with others.
     """

@@ -61,7 +61,7 @@ def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any])
         states.append(assemble(frame.wavefunction, frame.groups, results))
         analyses.append(analyze(states[-1]))
         if matches:
-            jumps += _jumps(number, states[-2], states[-1], analyses[-1], matches)
+            jumps += _jumps(number, states[-2], states[-1], analyses[-2:], matches)
 
     found = changes.find(states, analyses)
     path = ReactionPath(tuple(states), tuple(analyses), found, tuple(jumps))
@@ -101,21 +101,22 @@ def _step(
 
 
 def _jumps(
-    number: int, old: State, new: State, analysis: Analysis, matches: list[carry.Array]
+    number: int, old: State, new: State, analyses: list[Analysis], matches: list[carry.Array]
 ) -> Iterator[Jump]:
     """The orbitals of frame `number` that don't continue those of the frame before.
 
     Like orbitals, such as a halide's lone pairs, turn among themselves at almost no cost in L.
-    That moves no electrons, so the overlap is taken with all orbitals of the same label.
+    That moves no electrons, so the overlap is taken with all orbitals that share its label
+    both before and after the step.
     """
     _, moved = carry.superpose(old.mol.atom_coords(), new.mol.atom_coords())
     far = BOHR * np.linalg.norm(moved - new.mol.atom_coords(), axis=1).max() > _FAR
-    named = {(o.spin, o.index): o.label for o in analysis.orbitals}
+    named = [{(o.spin, o.index): o.label for o in analysis.orbitals} for analysis in analyses]
     for block, match in zip(new.blocks, matches, strict=True):
-        labels = np.array([named.get((block.spin, index), "") for index in block.indices])
-        kept = np.linalg.norm(match * (labels[:, None] == labels), axis=1)
+        labels = np.array([[n.get((block.spin, i), "") for n in named] for i in block.indices])
+        kept = np.linalg.norm(match * (labels[:, None] == labels).all(axis=2), axis=1)
         spanned = np.linalg.norm(match, axis=1) >= CONTINUOUS
-        for i in np.flatnonzero((kept < CONTINUOUS) & (labels != "")):
+        for i in np.flatnonzero((kept < CONTINUOUS) & (labels != "").all(axis=1)):
             cause = "step" if far else "mixing" if spanned[i] else "state"
             yield Jump(block.spin, block.indices[i], number, float(kept[i]), cause)
 

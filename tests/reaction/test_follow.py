@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import gpuloc
 from gpuloc import GpulocWarning, InputError, Wavefunction
+from gpuloc.reaction import tracking
 from tests.molecules import rhf
 from tests.reaction.paths import solve, transfer, transfer_atoms, transfer_frames
 
@@ -116,6 +117,30 @@ def test_a_change_of_state_is_flagged_as_a_jump():
         path = gpuloc.follow([ground, ground, replace(ground, mo_occ=occ)])
     assert {jump.frame for jump in path.jumps} == {2}
     assert min(jump.overlap for jump in path.jumps) < 0.1 and "jump" in path.table()
+
+
+def test_a_switch_from_sigma_and_pi_to_bent_bonds_is_flagged_as_a_jump(monkeypatch):
+    methods = iter(["npl", "boys"])
+    monkeypatch.setattr(
+        tracking, "localize", lambda *a, **k: gpuloc.localize(*a, **k, method=next(methods))
+    )
+    with pytest.warns(GpulocWarning, match="mixes them"):
+        path = gpuloc.follow([wavefunction(rhf("ethene"))] * 2)
+    assert [jump.overlap for jump in path.jumps] == pytest.approx([0.5**0.5] * 2, abs=0.01)
+
+
+def test_like_lone_pairs_may_turn_among_themselves(monkeypatch):
+    def turning(mol, coeff, **options):
+        result = gpuloc.localize(mol, coeff, **options)
+        pi = [o.index for o in gpuloc.analyze(result).orbitals if o.character.s < 1e-4]
+        turn = np.eye(4)
+        turn[np.ix_(pi, pi)] = [[0.8, -0.6], [0.6, 0.8]]
+        return replace(result, mo_coeff=result.mo_coeff @ turn, rotation=result.rotation @ turn)
+
+    monkeypatch.setattr(tracking, "localize", turning)
+    path = gpuloc.follow([wavefunction(solve("F 0 0 0; H 0 0 0.92"))] * 2)
+    assert not np.allclose(path.states[0].alpha, path.states[1].alpha, atol=0.1)
+    assert not path.jumps
 
 
 def test_atoms_that_trade_places_are_flagged_as_a_jump():
