@@ -105,12 +105,13 @@ def localize(
         place = select(device, work, near=mo_coeff, rank=team.local_rank)
         search.budget(place).require(0 if place.is_gpu else 8 * nao * (nao + 2 * n), "the input")
         overlap = own.intor_symmetric("int1e_ovlp")
-        checks.check_orthonormal(orbitals, overlap, "mo_coeff")
+        dual = overlap @ orbitals
+        checks.check_orthonormal(orbitals, dual, "mo_coeff")
         if basis is not orbitals:
-            checks.check_orthonormal(basis, overlap, "occupied")
+            checks.check_orthonormal(basis, overlap @ basis, "occupied")
         budget = search.budget(place, 1 if place.is_gpu else team.local_size)
         job = Job(
-            *(own, orbitals, overlap, place, budget, search.h, atoms, basis, search.tell),
+            *(own, orbitals, overlap, dual, place, budget, search.h, atoms, basis, search.tell),
             *(charges, auxbasis, team.rank, team.size),
         )
     with place:

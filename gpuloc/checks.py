@@ -62,8 +62,9 @@ def orbital_matrix(array: Array, nao: int, name: str) -> np.ndarray:
     return np.ascontiguousarray(matrix)
 
 
-def check_orthonormal(orbitals: np.ndarray, overlap: np.ndarray, name: str) -> None:
-    metric = orbitals.T @ (overlap @ orbitals)
+def check_orthonormal(orbitals: np.ndarray, dual: np.ndarray, name: str) -> None:
+    """`dual` is the overlap matrix times `orbitals`."""
+    metric = orbitals.T @ dual
     deviation = abs(metric - np.eye(len(metric))).max(initial=0)
     if not deviation <= PRINT_ROUNDING:
         raise InputError(

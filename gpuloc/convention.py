@@ -11,7 +11,8 @@ import numpy as np
 from pyscf import gto, lib
 
 from gpuloc.atoms.basis import ao_atoms
-from gpuloc.device import Array, Device, kernels, namespace
+from gpuloc.device import Array, kernels, namespace
+from gpuloc.functionals import Job
 from gpuloc.solver.rotations import pivoted_rotation
 
 # In bohr, in the molecule's own frame, and on none of its likely symmetry elements.
@@ -24,15 +25,14 @@ def irregular(count: int) -> np.ndarray:
 
 
 class Convention:
-    """For `orbitals` (nao, n) of `mol`. After it is made, it works on the device alone."""
+    """For a job's orbitals. After it is made, it works on the device alone."""
 
-    def __init__(self, mol: Any, orbitals: np.ndarray, overlap: np.ndarray, device: Device) -> None:
+    def __init__(self, job: Job) -> None:
+        mol, orbitals, overlap, device = job.mol, job.orbitals, job.overlap, job.device
         atoms = ao_atoms(mol)
         order = np.argsort(atoms, kind="stable")
         bounds = np.searchsorted(atoms[order], np.arange(mol.natm + 1))
-        coeff = device.put(orbitals)
-        rows = device.put(order)
-        self.coeff, self.dual = coeff[rows], (device.put(overlap) @ coeff)[rows]
+        self.coeff, self.dual = device.put(orbitals[order]), device.put(job.dual[order])
         self.bounds = device.put(bounds.astype(np.int64))
         self.atom_weights = device.put(1 + 1e-3 * irregular(mol.natm))
         self.row_weights = device.put(irregular(mol.natm)[atoms[order]])

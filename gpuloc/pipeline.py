@@ -31,7 +31,7 @@ def localize_job(
         return search.nothing(job.device, method)
 
     def share(orbitals: np.ndarray) -> Operators | None:
-        plan = FUNCTIONALS[method].plan(replace(job, orbitals=orbitals))
+        plan = FUNCTIONALS[method].plan(job.over(orbitals))
         if plan is None:
             return None
         job.budget.require(plan.memory, f"its share of {method}")
@@ -81,7 +81,7 @@ def _whole(job: Job, method: str, search: Search, record: Record, team: Team) ->
     def work(budget: Budget) -> Result:
         plan = first if budget is job.budget else planned(budget)
         with record.timed("start"):
-            convention = Convention(job.mol, job.orbitals, job.overlap, device)
+            convention = Convention(job)
             orient = FUNCTIONALS[method].degenerate and search.start == "auto"
             ties = convention.tie_breaker(job.mol) if orient else None
             guide = Guide(replace(job, budget=budget)) if plan.needs_local_start else None
@@ -120,7 +120,7 @@ def _region(
     job.budget.require(needed, f"the first pass over {job.n} orbitals")
 
     def cheap_pass(budget: Budget) -> tuple[Array, np.ndarray]:
-        convention = Convention(job.mol, job.orbitals, job.overlap, device)
+        convention = Convention(job)
         guide = Guide(replace(job, budget=budget))
         if search.start == "given":
             rotation = guide.improve(xp.eye(job.n), keep_local=True)
@@ -137,6 +137,6 @@ def _region(
     chosen = device.put(columns)
     # The integral code needs the region's coefficients on the host, to screen with.
     part = to_host(device.put(job.orbitals) @ rotation[:, chosen])
-    result = _whole(replace(job, orbitals=part), method, search, record, team)
+    result = _whole(job.over(part), method, search, record, team)
     rotation[:, chosen] = rotation[:, chosen] @ result.rotation
     return replace(result, rotation=rotation, region=tuple(columns.tolist()))

@@ -15,7 +15,7 @@ def plan(job: Job) -> Plan | None:
         orbitals = device.put(job.orbitals)
         dipoles = moments.moment_matrices(job.mol, orbitals, device, ("int1e_r",))
         second = moments.second_moment(job.mol, orbitals, device)
-        metric = (orbitals.T @ (device.put(job.overlap) @ orbitals))[None]
+        metric = (orbitals.T @ device.put(job.dual))[None]
         centre = device.put(moments.centre(job.mol))[:, None]
 
         def report(rotation: Array) -> tuple[float, float]:

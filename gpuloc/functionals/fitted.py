@@ -20,7 +20,7 @@ def plan_vn(job: Job) -> Plan | None:
 def _plan(job: Job, metric: str) -> Plan | None:
     from gpuloc.integrals import fitting  # PySCF's density fitting is slow to load.
 
-    auxmol = auxiliary_mol(job.mol, metric, job.auxbasis)
+    auxmol = auxiliary_mol(job.mol, metric, job.auxbasis, mo_coeff=job.orbitals)
     share, batch = job.share(auxmol.nao), job.budget.batch
     if share.start == share.stop:
         return None

@@ -1,7 +1,7 @@
 """What a functional is given, and what it gives back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ class Job:
         mol: a private copy of the molecule.
         orbitals: (nao, n).
         overlap: (nao, nao).
+        dual: overlap @ orbitals.
         h: the driving function, whichever way it is optimized.
         fragments: the atoms of each fragment; single atoms by default.
         occupied: the orbitals that IAOs are built from.
@@ -27,6 +28,7 @@ class Job:
     mol: Any
     orbitals: np.ndarray
     overlap: np.ndarray
+    dual: np.ndarray
     device: Device
     budget: Budget
     h: Driver
@@ -41,6 +43,10 @@ class Job:
     @property
     def n(self) -> int:
         return int(self.orbitals.shape[1])
+
+    def over(self, orbitals: np.ndarray) -> "Job":
+        """The same job for other orbitals."""
+        return replace(self, orbitals=orbitals, dual=self.overlap @ orbitals)
 
     def share(self, count: int) -> slice:
         """This rank's operators out of `count`. Rank 0 always has some; the last may have none."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
 from gpuloc.operators.driver import Driver
-from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes
+from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes, working_type
 
 # With more operators than this, Hessian products are cheaper from (n, n, n) column blocks.
 _FEW = 8
@@ -43,14 +43,24 @@ class Dense:
     def at(self, rotation: Array, h: Driver, error: float = 0.0) -> "DensePoint":
         xp, n = namespace(rotation), self.n
         kernel = kernels(rotation)
-        diagonals, fields = [], xp.zeros((n, n))
+        few = self.mix is None and h.exponent == 2 and len(self.matrices) <= _FEW
+        dtype = working_type(n, error, self.largest**2) if few else np.float64
+        turn = rotation.astype(dtype, copy=False)
+        diagonals, fields = [], xp.zeros((n, n), dtype)
         for batch in self.batches if self.mix is None else [slice(None)]:
-            half = (self.matrices[batch].reshape(-1, n) @ rotation).reshape(-1, n, n)
-            own = (half * rotation).sum(1)
+            matrices = self.matrices[batch].astype(dtype, copy=False)
+            half = (matrices.reshape(-1, n) @ turn).reshape(-1, n, n)
+            own = (half * turn).sum(1)
             diagonals.append(own if self.mix is None else self.mix @ own)
             slope = h.slope(diagonals[-1])
             fields += kernel.weighted_sum(half, slope if self.mix is None else self.mix.T @ slope)
-        point = DensePoint(rotation, h, xp.concatenate(diagonals).T, rotation.T @ fields)
+        point = DensePoint(
+            rotation,
+            h,
+            xp.concatenate(diagonals).T.astype(np.float64, copy=False),
+            (turn.T @ fields).astype(np.float64, copy=False),
+            error * (dtype is np.float32),
+        )
         point.operators = self
         point.half = half if len(half) == len(self.matrices) else None
         return point
@@ -69,7 +79,7 @@ class DensePoint(Point):
         """The rotated matrices with their diagonals zeroed, which keeps float32 products sharp."""
         xp, n, source = self.xp, self.n, self.operators
         if self.half is not None:
-            off, self.half = self.rotation.T @ self.half, None
+            off, self.half = self.rotation.T.astype(self.half.dtype, copy=False) @ self.half, None
         else:
             off = xp.empty(source.matrices.shape)
             for batch in source.batches:
@@ -102,7 +112,7 @@ class DensePoint(Point):
         tensor = xp.take(self.off.reshape(-1, self.n**2), flat, axis=1).T
         if self.operators.mix is not None:
             tensor = tensor @ self.operators.mix.T
-        tensor = xp.ascontiguousarray(tensor).reshape(count, m * m, -1)
+        tensor = xp.ascontiguousarray(tensor, dtype=np.float64).reshape(count, m * m, -1)
         tensor[:, :: m + 1] = self.diagonals[groups]
         return tensor.reshape(count, m, m, -1)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
 from gpuloc.operators.driver import Driver
-from gpuloc.operators.protocol import Point, Product, solver_bytes
+from gpuloc.operators.protocol import Point, Product, solver_bytes, working_type
 
 # A patch of m orbitals keeps its m + _HALO most populated operators.
 _HALO = 12
@@ -41,7 +41,9 @@ class Factored:
         return 8 * rows * n * (4 * sides + 3) + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: Driver, error: float = 0.0) -> "FactoredPoint":
-        factors = [factor @ rotation for factor in self.factors]
+        dtype = working_type(self.n, error, 1.0)
+        turn = rotation.astype(dtype, copy=False)
+        factors = [factor.astype(dtype, copy=False) @ turn for factor in self.factors]
         left, right = factors[0], factors[-1]
         diagonals = kernels(left).segment_sums(left * right, self.bounds)
         slope = h.slope(diagonals)[self.owners]
@@ -49,7 +51,8 @@ class Factored:
         if len(factors) == 2:
             lagrangian += right.T @ (slope * left)
             lagrangian *= 0.5
-        point = FactoredPoint(rotation, h, diagonals.T, lagrangian)
+        diagonals, lagrangian = (a.astype(np.float64, copy=False) for a in (diagonals, lagrangian))
+        point = FactoredPoint(rotation, h, diagonals.T, lagrangian, error * (dtype is np.float32))
         point.operators, point.factors = self, factors
         return point
 

@@ -15,10 +15,14 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from gpuloc.device import Array, namespace
 from gpuloc.operators.driver import Driver
 
 Product = Callable[[Array], Array]
+# With more orbitals than this, what only steers the search is float32.
+SINGLE = 150
 _EPSILON = sys.float_info.epsilon
 
 
@@ -120,6 +124,11 @@ class Operators(Protocol):
 
     def at(self, rotation: Array, h: Driver, error: float = 0.0) -> Point:
         """Evaluate at `rotation`, where the gradient may be off by `error`."""
+
+
+def working_type(n: int, error: float, size: float) -> type:
+    """float32 for a large set, if its rounding of terms of this `size` is within `error`."""
+    return np.float32 if n > SINGLE and error > max(1e-2, 1e-6 * size) else np.float64
 
 
 def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:

@@ -2,11 +2,12 @@
 
 The value and the gradient come straight from the AO elements, as products of (pairs × F)
 tiles with (pairs × orbitals) densities. Each tile meets only the orbitals that reach it, in
-float32 where the error allowed leaves room. Patches and Hessian products come from the
-operators between each orbital and its nearest neighbours.
+float32 where the error allowed leaves room; after a short step, only the change is summed.
+Patches and Hessian products come from the operators between each orbital and its neighbours.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,23 @@ _FLOAT32_ERROR = 2e-7
 _NEAR_ERROR = 1.5e-3
 
 Task = tuple[Tile, Any, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """What the tiles give at one set of orbitals, and how many increments that rests on."""
+
+    orbitals: Array
+    h: Driver
+    diagonals: Array
+    fields: Array
+    increments: int
+
+    def is_close(self, orbitals: Array, h: Driver) -> bool:
+        """Whether an increment to `orbitals` is cheaper than starting afresh, and as good."""
+        if h is not self.h or self.increments >= 5:
+            return False
+        return float(abs(orbitals - self.orbitals).max(0).mean()) < 2e-4
 
 
 class Screened:
@@ -47,33 +65,65 @@ class Screened:
         self.slots = min(slots, self.n - 1)
         self.count = tiles.tiles[0].values.shape[1]
         self.xp = namespace(orbitals)
+        self._base: _Sums | None = None
 
     @staticmethod
     def bytes_needed(n: int, count: int, nao: int, tiles: int, stored: int, batch: int) -> int:
         slots = min(SLOTS, n)
         near = 4 * n * slots * count + 4 * n * n * slots
         estimates = 24 * tiles * nao + 12 * tiles * n * slots
-        return stored + near + estimates + 40 * nao * n + 4 * batch + solver_bytes(n, count)
+        return stored + near + estimates + 96 * nao * n + 4 * batch + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: Driver, error: float = 0.0) -> "ScreenedPoint":
-        xp, error = self.xp, max(error, EXACT)
-        orbitals = self.orbitals @ rotation
-        weights = orbitals * orbitals
-        reach = self.set.column_sizes @ weights
-        inside = self.set.rows @ weights
-        # Unlike the gradient's, the neglected parts of a diagonal all add up.
-        diagonals = self.elements(orbitals, xp.sqrt(inside * reach), 1e-3 * error, 5e-3 * error)
-        slope = h.slope(diagonals)
-        strength = abs(slope * diagonals).sum(1)
-        share = xp.sqrt(reach + self.set.row_sizes @ weights) * strength
-        kernel = kernels(orbitals)
+        orbitals, base = self.orbitals @ rotation, self._base
+        if base is not None and base.is_close(orbitals, h):
+            sums, error = self._increment(base, orbitals), 0.0
+        else:
+            # Little is saved by an error near the least, and exact sums can be built on.
+            error = error if error > 30 * EXACT else 0.0
+            sums = self._afresh(orbitals, h, max(error, EXACT))
+        if not error:
+            self._base = sums
+        point = ScreenedPoint(rotation, h, sums.diagonals, 0.5 * (orbitals.T @ sums.fields), error)
+        point.operators, point.orbitals = self, orbitals
+        return point
 
+    def _afresh(self, orbitals: Array, h: Driver, error: float) -> _Sums:
+        inside, reach = self.extents(orbitals)
+        # Unlike the gradient's, the neglected parts of a diagonal all add up.
+        diagonals = self.elements(orbitals, (inside * reach) ** 0.5, 1e-3 * error, 5e-3 * error)
+        fields = self._fields(orbitals, h.slope(diagonals), diagonals, error)
+        return _Sums(orbitals, h, diagonals, fields, 0)
+
+    def _increment(self, base: _Sums, orbitals: Array) -> _Sums:
+        """The sums as those of `base` plus their change, which reaches few tiles."""
+        xp, n, h, error = self.xp, self.n, base.h, 0.3 * EXACT
+        change = orbitals - base.orbitals
+        both = xp.concatenate([change, orbitals + base.orbitals], axis=1)
+        inside, reach = self.extents(both)
+        share = xp.sqrt(inside[:, :n] * reach[:, n:] + inside[:, n:] * reach[:, :n])
+        pairs = xp.arange(2 * n).reshape(2, n)
+        diagonals = base.diagonals + self.elements(both, share, 1e-2 * error, 1e-2 * error, pairs)
+        slope = h.slope(diagonals)
+        fields = self._fields(base.orbitals, slope - h.slope(base.diagonals), diagonals, error)
+        fields += self._fields(change, slope, diagonals, error)
+        return _Sums(orbitals, h, diagonals, fields + base.fields, base.increments + 1)
+
+    def extents(self, orbitals: Array) -> tuple[Array, Array]:
+        """(tiles, n) twice: each orbital's weight on a tile's first AOs, and on their partners."""
+        weights = orbitals * orbitals
+        return self.set.rows @ weights, self.set.column_sizes @ weights
+
+    def _fields(self, orbitals: Array, slope: Array, diagonals: Array, error: float) -> Array:
+        """(nao, n): twice Σ_F slope_iF o_F, in the AO basis, times orbital i."""
+        xp, kernel = self.xp, kernels(orbitals)
+        share = xp.sqrt((self.set.row_sizes + self.set.column_sizes) @ (orbitals * orbitals))
+        share *= abs(slope * diagonals).sum(1)
         slopes = {np.float64: slope, np.float32: slope.astype(np.float32)}
 
         def apply(task: Task) -> tuple[Array, Array]:
             tile, dtype, columns = task
-            values = tile.values.astype(dtype, copy=False)
-            potentials = values @ slopes[dtype][columns].T
+            potentials = tile.values.astype(dtype, copy=False) @ slopes[dtype][columns].T
             block = _block(orbitals, tile, columns, dtype)
             places = tile.aos[:, None] * self.n + columns
             return places, kernel.apply_potentials(potentials, block, tile.links, tile.bounds)
@@ -81,10 +131,7 @@ class Screened:
         fields = xp.zeros(orbitals.size)
         for places, part in ordered_map(apply, list(self._tasks(share, error, error)), fields):
             fields[places] += part
-        lagrangian = 0.5 * (orbitals.T @ fields.reshape(orbitals.shape))
-        point = ScreenedPoint(rotation, h, diagonals, lagrangian, error if error > EXACT else 0.0)
-        point.operators, point.orbitals = self, orbitals
-        return point
+        return fields.reshape(orbitals.shape)
 
     def elements(
         self, orbitals: Array, share: Array, neglect: Any, rounding: Any, pairs: Array | None = None
@@ -142,8 +189,7 @@ class ScreenedPoint(Point):
         weights = self.orbitals * self.orbitals
         amplitudes = xp.sqrt(kernels(weights).segment_sums(weights, source.set.atom_bounds))
         neighbours, pair_of, pairs = nearest_neighbours(amplitudes.T @ amplitudes, source.slots)
-        inside = (source.set.rows @ weights).astype(np.float32)
-        reach = (source.set.column_sizes @ weights).astype(np.float32)
+        inside, reach = (part.astype(np.float32) for part in source.extents(self.orbitals))
         i, j = pairs
         share = xp.sqrt(inside[:, i] * reach[:, j] + inside[:, j] * reach[:, i])
         # A soft pair's curvature is a small difference of large terms, so it gets more digits.

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuloc.device import Array, threads_for
 from gpuloc.operators import Driver, Operators, Point
+from gpuloc.operators.protocol import SINGLE
 from gpuloc.solver.cg import dot
 from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
 from gpuloc.solver.model import Model
@@ -17,8 +18,6 @@ from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)
 WIDEST = 0.5
-# Hessian products of more orbitals than this are float32, for as long as that makes progress.
-_SINGLE = 150
 
 
 def direct_rise(before: Point, after: Point) -> float:
@@ -42,12 +41,12 @@ class Finish:
         self.operators, self.settings, self.record = operators, settings, record
         self.point = point
         self.h: Driver = point.h
-        self.dtype: type = np.float32 if point.n > _SINGLE else np.float64
+        self.dtype: type = np.float32 if point.n > SINGLE else np.float64
         self.converged = self.stable = False
         self._model: Model | None = None
         self._drift = 0.0
         self._stalled = False
-        self._patchings = 6 if point.n > _SINGLE else 0
+        self._patchings = 6 if point.n > SINGLE else 0
 
     @property
     def tolerance(self) -> float:
@@ -125,8 +124,8 @@ class Finish:
 
     def _newton_step(self) -> None:
         record, size = self.record, self.point.gradient_norm
-        if self.point.error > 0.1 * size:
-            self._refine(1e-3 * size)
+        if self.point.error > min(1e-3, 0.1 * size):
+            self._refine(min(1e-3, 1e-3 * size))
             return
         point, model, radius = self.point, self._current_model(), record.radius
         relative = min(0.1, max(size, 1e-3, 0.1 * self.tolerance / size))

@@ -12,6 +12,9 @@ def cayley(step: Array) -> Array:
     """(1 − K/2)⁻¹ (1 + K/2): orthogonal, and exp(K) to second order."""
     xp = namespace(step)
     unit = xp.eye(len(step))
+    # Where the series' loss of orthogonality, K⁴/4, is below rounding, it is much cheaper.
+    if float(abs(step).sum(0).max()) < 2e-4:
+        return unit + step + 0.5 * (step @ step)
     return xp.linalg.solve(unit - 0.5 * step, unit + 0.5 * step)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuloc.device import Array, kernels, namespace, normal_noise
 from gpuloc.operators import Driver, Point
+from gpuloc.operators.protocol import SINGLE
 from gpuloc.solver.groups import Groups, batches, cluster, pack
 from gpuloc.solver.rotations import polish
 
@@ -68,7 +69,7 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
     rotation = point.rotation.T.copy()
     kept = xp.zeros(())
     for groups in batches(xp, lists, point.patch_width, batch):
-        turn = _play(point, groups, np.float64 if n <= 150 else np.float32)
+        turn = _play(point, groups, np.float64 if n <= SINGLE else np.float32)
         rows = groups.members.ravel()[groups.live]
         turned = turn.transpose(0, 2, 1) @ rotation[groups.members]
         rotation[rows] = turned.reshape(-1, n)[groups.live]

@@ -9,7 +9,7 @@ from pyscf import ao2mo, gto, lo, scf
 import gpuloc
 from gpuloc.functionals import CHARGES, METHODS, npl
 from tests import oracle
-from tests.molecules import GEOMETRIES, occupied
+from tests.molecules import GEOMETRIES, occupied, rhf
 
 SPECIAL = {
     "cartesian": {"atom": GEOMETRIES["water"], "basis": "6-31g*", "cart": True},
@@ -125,3 +125,12 @@ def test_low_rank_forms_build_no_tensor_over_atoms(method):
     tracemalloc.stop()
     assert result.stable and result.storage == "factored"
     assert peak < 8 * count**3 / 3
+
+
+@pytest.mark.parametrize(("method", "integral"), [("er", "int2e"), ("vn", "int4c1e")])
+def test_virtual_orbitals_are_fitted_as_closely(method, integral):
+    mf = rhf("water", "cc-pvdz")
+    result = gpuloc.localize(mf.mol, mf.mo_coeff[:, 5:], method=method)
+    exact = ao2mo.restore(1, ao2mo.full(mf.mol.intor(integral, comp=1), result.mo_coeff), 19)
+    assert result.stable
+    assert result.value == pytest.approx(np.einsum("iiii", exact), rel=1e-3)

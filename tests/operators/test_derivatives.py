@@ -28,7 +28,8 @@ def build(method, h, monkeypatch, charges=None, batch=10**7):
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
     budget, overlap = Budget(10**10, 0, batch, ""), mol.intor("int1e_ovlp")
     atoms = fragment_atoms(mol, None)
-    job = Job(mol, coeff, overlap, Device(), budget, h, atoms, coeff, lambda *_: None, charges)
+    arrays = (coeff, overlap, overlap @ coeff)
+    job = Job(mol, *arrays, Device(), budget, h, atoms, coeff, lambda *_: None, charges)
     operators = FUNCTIONALS["npl" if method == "screened" else method].plan(job).build().operators
     assert (operators.storage == "screened") == (method == "screened")
     return operators
@@ -53,7 +54,7 @@ def test_gradient_and_hessian_products_match_finite_differences(
     def value(step):
         return operators.at(start @ expm(step), h).value
 
-    t = 2e-4
+    t = 2e-4 if h.exponent == 2.5 else 1e-3  # |x|^2.5 is not smooth at small populations.
     slope = (8 * (value(t * a) - value(-t * a)) - value(2 * t * a) + value(-2 * t * a)) / (12 * t)
     assert np.vdot(point.gradient, a) / 2 == pytest.approx(slope, abs=1e-7 * point.gradient_norm)
     mixed = sum(s * u * value(t * (s * a + u * b)) for s in (1, -1) for u in (1, -1)) / (4 * t * t)
@@ -83,3 +84,16 @@ def test_a_screened_gradient_is_about_as_accurate_as_was_asked(error, monkeypatc
     rough = build("screened", h, monkeypatch).at(turn, h, error)
     assert abs(rough.gradient - exact.gradient).max() < 5 * max(error, 2e-8)
     assert rough.error == error
+
+
+def test_gradients_summed_by_increments_stay_exact(monkeypatch):
+    h, turn = DRIVERS["2"], expm(0.1 * antisymmetric(4))
+    dense, screened = build("npl", h, monkeypatch), build("screened", h, monkeypatch)
+    depths = []
+    for seed in range(8):
+        turn = turn @ expm(1e-4 * antisymmetric(seed))
+        exact, summed = dense.at(turn, h), screened.at(turn, h)
+        depths.append(screened._base.increments)
+        assert abs(summed.gradient - exact.gradient).max() < 1e-7
+        assert summed.value == pytest.approx(exact.value, abs=1e-8)
+    assert depths == [0, 1, 2, 3, 4, 5, 0, 1]
