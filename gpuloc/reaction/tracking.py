@@ -17,7 +17,7 @@ from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import carry, changes
 from gpuloc.reaction.frames import Frame, prepare
 from gpuloc.reaction.path import Jump, ReactionPath
-from gpuloc.result import Result
+from gpuloc.result import Block, Result
 from gpuloc.selection import Group
 from gpuloc.state import State, assemble, block_checkpoint
 from gpuloc.subspaces import take
@@ -100,23 +100,34 @@ def _step(
     return result, match[:, order] * signs
 
 
+def _alike(analysis: Analysis, block: Block) -> np.ndarray:
+    """(n, n) whether two of the block's orbitals are of one sort; false for those not described.
+
+    They share a label, and bent bonds their σ weight too: a σ and a π bond pass through "bent"
+    when they trade places.
+    """
+    described = {o.index: o for o in analysis.orbitals if o.spin == block.spin}
+    orbitals = [described.get(index) for index in block.indices]
+    labels = np.array([o.label if o else "" for o in orbitals])
+    sigma = np.array([o.axial.sigma if o and o.axial and "bent" in o.kind else 0 for o in orbitals])
+    return (labels[:, None] == labels) & (labels != "") & (np.abs(sigma[:, None] - sigma) < 0.2)
+
+
 def _jumps(
     number: int, old: State, new: State, analyses: list[Analysis], matches: list[carry.Array]
 ) -> Iterator[Jump]:
     """The orbitals of frame `number` that don't continue those of the frame before.
 
     Like orbitals, such as a halide's lone pairs, turn among themselves at almost no cost in L.
-    That moves no electrons, so the overlap is taken with all orbitals that share its label
-    both before and after the step.
+    That moves no electrons, so the overlap is taken with all that are alike in both frames.
     """
     _, moved = carry.superpose(old.mol.atom_coords(), new.mol.atom_coords())
     far = BOHR * np.linalg.norm(moved - new.mol.atom_coords(), axis=1).max() > _FAR
-    named = [{(o.spin, o.index): o.label for o in analysis.orbitals} for analysis in analyses]
     for block, match in zip(new.blocks, matches, strict=True):
-        labels = np.array([[n.get((block.spin, i), "") for n in named] for i in block.indices])
-        kept = np.linalg.norm(match * (labels[:, None] == labels).all(axis=2), axis=1)
+        alike = _alike(analyses[0], block) & _alike(analyses[1], block)
+        kept = np.linalg.norm(match * alike, axis=1)
         spanned = np.linalg.norm(match, axis=1) >= CONTINUOUS
-        for i in np.flatnonzero((kept < CONTINUOUS) & (labels != "").all(axis=1)):
+        for i in np.flatnonzero((kept < CONTINUOUS) & alike.diagonal()):
             cause = "step" if far else "mixing" if spanned[i] else "state"
             yield Jump(block.spin, block.indices[i], number, float(kept[i]), cause)
 
