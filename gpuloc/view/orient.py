@@ -45,10 +45,11 @@ def _atoms_seen(atoms: Array, centre: Array, views: Array) -> Array:
     return np.average(clear, axis=1, weights=1 / (1 + distance[nearest]))
 
 
-def best_view(scenes: Sequence[tuple[Surface, Array]]) -> Array:
+def best_view(scenes: Sequence[tuple[Surface, Array]], axis: Array | None = None) -> Array:
     """One rotation for all (surface, atoms' coordinates); its rows are right, up and toward us.
 
-    The lobes hide each other little, and so do the atoms. The longest direction lies across.
+    The lobes hide each other little, and so do the atoms. The longest direction lies across. An
+    `axis`, the unit vector of a bond or a lone pair, is seen from the side if it can be.
     """
     atoms = np.concatenate([coords - coords.mean(axis=0) for _, coords in scenes])
     # Views are taken in the atoms' own axes, so that like orbitals are drawn alike.
@@ -59,10 +60,12 @@ def best_view(scenes: Sequence[tuple[Surface, Array]]) -> Array:
         _lobes_seen(surface, views) + _atoms_seen(coords, surface.vertices.mean(axis=0), views)
         for surface, coords in scenes
     )
+    axis = np.zeros(3) if axis is None else axis
+    score -= (views[:, 2] @ axis) ** 2
     right, up, toward = views[np.argmax(score)]
 
     vertices = scenes[0][0].vertices
-    spread = np.cov(vertices.T) + atoms.T @ atoms / len(atoms)
+    spread = np.cov(vertices.T) + atoms.T @ atoms / len(atoms) + 0.7 * np.outer(axis, axis)
     plane = np.array([right, up])
     across = np.linalg.eigh(plane @ spread @ plane.T)[1][:, 1] @ plane
     if across @ axes[0] < 0:

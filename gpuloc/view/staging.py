@@ -39,6 +39,20 @@ class Stage:
         return self.shrink < _COMPACT
 
 
+def _axis(frame: Frame, key: Key) -> Array | None:
+    """The direction of a bond, or that in which a hybrid points."""
+    orbital = frame.orbitals[key]
+    if not orbital.atoms:
+        return None
+    is_bond = len(orbital.atoms) > 1 and orbital.shares[1] > 0.1
+    tip = frame.basis.coords[orbital.atoms[1]] if is_bond else np.array(orbital.centre)
+    offset = tip - frame.basis.coords[orbital.atoms[0]]
+    # A p or d orbital's centre lies off its atom only through its tails.
+    if not is_bond and (orbital.character.s < 0.1 or np.linalg.norm(offset) < 0.05):
+        return None
+    return offset / np.linalg.norm(offset)
+
+
 def stage(
     key: Key, frames: Sequence[Frame], surfaces: Sequence[Surface], rotation: Array | None = None
 ) -> Stage:
@@ -47,13 +61,14 @@ def stage(
     near = [f.model.surroundings(s, f.orbitals[key].atoms) for f, s in pairs]
     atoms = np.unique(np.concatenate(near))
     if rotation is None:
+        axis = _axis(frames[0], key) if len(frames) == 1 else None
         some = pairs[:: max(1, len(pairs) // 4)]
-        rotation = best_view([(s, f.model.coords[atoms]) for f, s in some])
+        rotation = best_view([(s, f.model.coords[atoms]) for f, s in some], axis)
     shrink = max(shrinkage(surface) for surface in surfaces)
 
     points = [surface.vertices for surface in surfaces]
     if shrink < _COMPACT:
-        margin = 1.5 * max(surface.radius for surface in surfaces)
+        margin = 0.8 * max(surface.radius for surface in surfaces)
     else:
         margin = 0.1
         for frame in frames:

@@ -80,14 +80,17 @@ def _describes(analysis: Analysis, mol: Any, coeffs: Sequence[Array]) -> bool:
         o.spin >= len(coeffs) or o.index >= coeffs[o.spin].shape[1] for o in analysis.orbitals
     ):
         return False
-    own = mol.copy()
+    tried = analysis.orbitals[:: max(1, len(analysis.orbitals) // 20)]
+    coeff = np.array([coeffs[o.spin][:, o.index] for o in tried]).reshape(-1, mol.nao).T
+    own, offsets, centres = mol.copy(), mol.ao_loc_nr(), np.zeros((len(tried), 3))
     own.set_common_origin((0, 0, 0))
-    position = own.intor_symmetric("int1e_r")
-    for o in analysis.orbitals[:: max(1, len(analysis.orbitals) // 20)]:
-        coeff = coeffs[o.spin][:, o.index]
-        if not np.allclose(position @ coeff @ coeff, o.centre, rtol=1e-4, atol=1e-3):
-            return False
-    return True
+    # In strips, because a protein's three whole matrices would take gigabytes.
+    for low in range(0, mol.nbas, 100):
+        high = min(low + 100, mol.nbas)
+        strip = own.intor("int1e_r", shls_slice=(low, high, 0, mol.nbas)) @ coeff
+        centres += np.einsum("xmi,mi->ix", strip, coeff[offsets[low] : offsets[high]])
+    stated = np.reshape([o.centre for o in tried], (-1, 3))
+    return np.allclose(centres, stated, rtol=1e-4, atol=1e-3)
 
 
 def _frame(localized: Any, analysis: Analysis | None) -> Frame:

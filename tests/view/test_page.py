@@ -1,4 +1,5 @@
 import html
+import json
 import re
 from dataclasses import replace
 
@@ -153,3 +154,16 @@ def test_a_notebook_gets_the_same_view_in_a_frame(browser, tmp_path, radical):
             return
         browser.run("new Promise(done => setTimeout(done, 300))")
     pytest.fail("the frame drew no orbital")
+
+
+def test_the_zinc_fingers_page_holds_its_metal_site_in_under_20_mb(shared, tmp_path):
+    wavefunction = gpuloc.load(shared / "scf" / "zinc_finger.chk")
+    state = gpuloc.localize_scf(wavefunction, method="boys", around=["Zn"])
+    gpuloc.write_html(tmp_path / "site.html", state)
+    assert (tmp_path / "site.html").stat().st_size < 20e6
+    text = (tmp_path / "site.html").read_text(encoding="utf-8")
+    data = json.loads(re.search(r'type="application/json">(.*?)</script>', text)[1])
+    (frame,) = data["frames"]
+    drawn = [frame["rows"][int(row)] for row in frame["surfaces"]]
+    assert sum("Zn" in row[1] for row in drawn) == 4 and "oxidation state +2" in text
+    assert all(len(view["atoms"]) < 40 for view in data["views"].values())
