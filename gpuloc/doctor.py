@@ -143,7 +143,7 @@ def _within(deviation: float, allowed: float) -> str:
     return f"off by {deviation:.0e}"
 
 
-def _kernel(device: Device, name: str, arguments: tuple[Any, ...], dtype: np.dtype) -> str:
+def _kernel(device: Device, name: str, arguments: tuple[Any, ...], dtype: Any) -> str:
     # This first call also compiles the kernel, which is kept out of the time.
     parts = [_within(samples.deviation(device.xp, name, arguments), samples.TOLERANCE[dtype])]
     for place, module in ((device, cuda), (Device(), cpu)):

@@ -1,4 +1,5 @@
 import shutil
+import sys
 
 import pytest
 
@@ -16,11 +17,14 @@ def machine():
 
 
 @pytest.fixture
-def cupy(request):
+def cupy(request, monkeypatch):
     """The real CuPy where there is a GPU, and elsewhere the stand-in."""
     from tests.gpu import real, stand_in
 
     if real.has_gpu():
+        # Its integrals are screened differently, and have tests of their own.
+        if "gpu4pyscf" not in request.fixturenames:
+            monkeypatch.setitem(sys.modules, "gpu4pyscf", None)
         return real.cupy
     request.getfixturevalue("machine")
     return stand_in.module

@@ -3,9 +3,12 @@
 import numpy as np
 
 from gpuloc.functionals import CHARGES, METHODS, npl
+from gpuloc.solver import local, newton
 from tests.molecules import occupied
 
 LOGARITHM = (lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)
+# Far enough from the maximum that tournaments are needed.
+TURNED = {"start": "random", "angle": 1}
 OPTIONS = {
     **{method: {"method": method} for method in METHODS},
     **{f"pm {charges}": {"method": "pm", "charges": charges} for charges in CHARGES},
@@ -31,3 +34,12 @@ def small(name, monkeypatch):
     if name == "screened":
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
     return *occupied("hydroxylamine", "6-31g"), OPTIONS[name]
+
+
+def call_every_mode_soft(monkeypatch):
+    """Have Newton steps solve patches outright, as in a protein. Returns a list of the calls."""
+    calls, patched = [], newton.patched_rotation
+    for module in (local, newton):
+        monkeypatch.setattr(module, "TROUBLE", 1e-6)
+    monkeypatch.setattr(newton, "patched_rotation", lambda *a: calls.append(1) or patched(*a))
+    return calls

@@ -19,7 +19,9 @@ def assert_same(cupy, result, expected):
     assert (result.device, expected.device) == ("cuda:0", "cpu")
     assert result.converged and result.stable
     assert result.storage == expected.storage
-    assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
+    # The screened form sums its small terms in float32, which no two libraries round alike.
+    relative = 2e-10 if result.storage == "screened" else 0
+    assert result.value == pytest.approx(expected.value, rel=relative, abs=1e-9)
     for array in (result.mo_coeff, result.rotation):
         assert isinstance(array, cupy.ndarray) and array.dtype == np.float64
 
@@ -48,6 +50,7 @@ def test_float32_steps_for_many_orbitals_end_at_the_cpus_value(cupy, monkeypatch
     if storage == "dense":
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 200)
         options = {"fragments": np.arange(mol.natm).reshape(34, -1).tolist(), "method": "npl"}
+    options |= jobs.TURNED
     dtypes, rotate = set(), cuda.rotate_pairs
     monkeypatch.setattr(cuda, "rotate_pairs", lambda *a: (dtypes.add(a[0].dtype), rotate(*a)))
     result = gpuloc.localize(mol, cupy.asarray(orbitals), device="cuda", **options)
@@ -74,6 +77,22 @@ def test_safeguarded_sequential_sweeps_follow_the_cpus(cupy):
             for device in ("cuda", "cpu")
         ]
     assert values[0] == pytest.approx(values[1], rel=0, abs=1e-9)
+
+
+def test_a_saddle_is_left_for_the_cpus_maximum(cupy):
+    mol, orbitals = occupied("benzene", "sto-3g")
+    options = {"method": "boys", "start": "given"}
+    result = gpuloc.localize(mol, cupy.asarray(orbitals), **options)
+    assert_same(cupy, result, gpuloc.localize(mol, orbitals, device="cpu", **options))
+    assert "saddle" in {step.phase for step in result.history}
+
+
+def test_soft_modes_solved_on_patches_give_the_cpus_value(cupy, monkeypatch):
+    mol, orbitals = hydrogens(153)
+    expected = gpuloc.localize(mol, orbitals, device="cpu")
+    patched = jobs.call_every_mode_soft(monkeypatch)
+    assert_same(cupy, gpuloc.localize(mol, cupy.asarray(orbitals)), expected)
+    assert patched
 
 
 def test_numpy_input_comes_back_as_numpy(cupy):

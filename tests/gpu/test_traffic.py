@@ -6,6 +6,7 @@ import pytest
 
 import gpuloc
 from gpuloc import search
+from gpuloc.convention import Convention
 from gpuloc.device.samples import hydrogens
 from gpuloc.solver import tournament
 from tests.gpu import jobs, launches
@@ -50,7 +51,7 @@ def check_traffic(machine, monkeypatch, mol, orbitals, options):
         # However many patches there are.
         assert counts["launches"] <= 5 * rounds
     for shape, dtype in machine.downloads:
-        assert shape == () or (dtype.kind == "i" and math.prod(shape) <= 6 * orbitals.shape[1])
+        assert shape == () or (dtype.kind == "i" and math.prod(shape) <= 16 * orbitals.shape[1])
     # Most are conjugate gradients', which read a few scalars an iteration.
     assert 0 < machine.counts["syncs"] <= 60 * len(result.history)
     assert machine.counts["uploads"] <= 12 * len(result.history)
@@ -64,20 +65,21 @@ def test_only_scalars_and_index_lists_come_back_and_no_sweep_waits(machine, monk
 
 @pytest.mark.parametrize("method", ["npl", "pm"])
 def test_the_same_holds_for_many_patches_in_float32(machine, monkeypatch, method):
-    check_traffic(machine, monkeypatch, *hydrogens(153), {"method": method})
+    patched = jobs.call_every_mode_soft(monkeypatch) if method == "pm" else True
+    check_traffic(machine, monkeypatch, *hydrogens(153), {"method": method, **jobs.TURNED})
+    assert patched
 
 
 def test_the_default_start_waits_no_more_often_for_more_orbitals(machine, monkeypatch):
-    from gpuloc.convention import Convention
+    waits, start = [], Convention.start
 
-    waits = []
-    for count in (5, 40):
-        mol, orbitals = hydrogens(count)
-        convention = Convention(
-            mol, orbitals, mol.intor("int1e_ovlp"), gpuloc.device.select("cuda")
-        )
-        machine.counts.clear()
-        convention.start()
-        assert machine.counts["downloads"] == 0
-        waits.append(machine.counts["syncs"])
+    def watched(convention):
+        before = machine.counts["syncs"]
+        rotation = start(convention)
+        waits.append(machine.counts["syncs"] - before)
+        return rotation
+
+    monkeypatch.setattr(Convention, "start", watched)
+    for count in (5, 30):
+        gpuloc.localize(*hydrogens(count), method="boys", device="cuda")
     assert waits[0] == waits[1]

@@ -84,6 +84,12 @@ def elementwise(function, *operands, out=None, **options):
     return out
 
 
+def _product(a, b):
+    """Summed backward, as cuBLAS won't round as the CPU's BLAS does, and no test may need it to."""
+    backward = b[::-1] if b.ndim == 1 else b[..., ::-1, :]
+    return np.ascontiguousarray(a[..., ::-1]) @ np.ascontiguousarray(backward)
+
+
 def matmul(a, b):
     if not isinstance(a, ndarray) or not isinstance(b, ndarray):
         raise TypeError(f"Unsupported types {type(a)} @ {type(b)}")
@@ -92,7 +98,7 @@ def matmul(a, b):
         x.copy() if max(a.ndim, b.ndim) > 2 and not x._data.flags.c_contiguous else x
         for x in (a, b)
     ]
-    out = elementwise(np.matmul, *packed)
+    out = elementwise(_product, *packed)
     Active.machine.counts["flops"] += 2 * out.size * a.shape[-1]
     return out
 
