@@ -1,5 +1,6 @@
 """From a checked job to its result: plan, start, build, search, arrange."""
 
+import warnings
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from gpuloc.convention import Convention
 from gpuloc.device import Array, Budget, to_host
-from gpuloc.errors import InputError
+from gpuloc.errors import GpulocWarning
 from gpuloc.functionals import FUNCTIONALS, Job, Plan
 from gpuloc.operators import Operators
 from gpuloc.region import Guide
@@ -133,7 +134,9 @@ def _region(
         search.tell("start", "finding local orbitals")
         rotation, columns = with_smaller_batches(cheap_pass, needed, job.budget, device)
     if not columns.size:
-        raise InputError("no orbital lies within the radius of the chosen atoms; widen it")
+        message = f"none of these {job.n} orbitals lies within the radius of the chosen atoms"
+        warnings.warn(message, GpulocWarning, stacklevel=4)
+        return replace(search.nothing(device, method), rotation=rotation, region=())
     chosen = device.put(columns)
     # The integral code needs the region's coefficients on the host, to screen with.
     part = to_host(device.put(job.orbitals) @ rotation[:, chosen])

@@ -110,3 +110,10 @@ def test_running_out_of_memory_is_retried_with_smaller_batches(monkeypatch):
     mf = scf.RHF(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0)).run()
     assert gpuloc.localize(mf.mol, mf.mo_coeff[:, :2]).stable
     assert batches[1] == batches[0] // 8
+
+
+def test_a_region_that_holds_no_orbital_warns_and_is_empty():
+    mf = scf.RHF(gto.M(atom="He 0 0 0; ghost-He 0 0 9", basis="6-31g", verbose=0)).run()
+    with pytest.warns(gpuloc.GpulocWarning, match="none of these 1 orbitals"):
+        result = gpuloc.localize(mf.mol, mf.mo_coeff[:, :1], around=1, radius=2)
+    assert result.region == () and abs(result.rotation) == pytest.approx(1)

@@ -182,6 +182,7 @@ def _block(orbitals: Array, tile: Tile, columns: Array, dtype: Any) -> Array:
 class ScreenedPoint(Point):
     operators: Screened
     orbitals: Array
+    sharp = False
 
     @cached_property
     def near(self) -> NearPairs:
@@ -195,7 +196,7 @@ class ScreenedPoint(Point):
         # A soft pair's curvature is a small difference of large terms, so it gets more digits.
         distances = abs(self.distances[i, j])
         softness = xp.clip(distances / (xp.sort(distances)[len(distances) // 2] + 1e-300), 1e-4, 1)
-        neglect = _NEAR_ERROR * softness
+        neglect = _NEAR_ERROR * softness * (1e-2 if self.sharp else 1)
         values = source.elements(self.orbitals, share, neglect, 3 * neglect * softness, pairs)
         return NearPairs(neighbours, pair_of, values, source.batch)
 
@@ -210,5 +211,9 @@ class ScreenedPoint(Point):
         return self.near.patches(groups, self.diagonals)
 
     def hessian(self, dtype: Any) -> Product:
+        # The solver asks for float64 where the soft modes need more digits than it had.
+        if dtype is np.float64 and not self.sharp:
+            self.sharp = True
+            self.release()
         slope, curvature = self.h.slope(self.diagonals), self.h.curvature(self.diagonals)
         return self.near.hessian(slope, curvature, self.distances, dtype)

@@ -145,6 +145,12 @@ class Finish:
         logger.debug("angle %.1e, gain %.2e of %.2e", angle, gain, proposal.gain)
         if gain < 0.5 * proposal.gain and angle > 0.02:
             trial, gain = self._correct(model, trial, gain, proposal.gain, angle, error)
+        # The slope along this step is about the tolerance, so it can't have mattered much.
+        slight = proposal.gain < 30 * self.tolerance * angle
+        if slight and trial.gradient_norm > 0.5 * size:
+            self._sharpen()
+        if slight and trial.gradient_norm > 0.5 * size and angle > 1e-4:
+            trial, gain = self._polish(model, trial, gain)
         unresolved = abs(proposal.gain) <= 10 * max(point.noise, point.error) * angle
         if unresolved and trial.gradient_norm < size:
             self.accept(trial, "newton", angle)
@@ -158,7 +164,11 @@ class Finish:
         else:
             self._stalled = True
             record.step("newton", point)
-        if self._stalled and angle < 1e-3 and self.dtype is np.float32:
+        if self._stalled and angle < 1e-3:
+            self._sharpen()
+
+    def _sharpen(self) -> None:
+        if self.dtype is np.float32:
             self.dtype, self._model = np.float64, None
 
     def _patch(self, step: Array, error: float) -> bool:
@@ -202,6 +212,17 @@ class Finish:
             trial, gain = relaxed, gain + more
             if gain > 0.5 * hoped:
                 break
+        return trial, gain
+
+    def _polish(self, model: Model, trial: Point, gain: float) -> tuple[Point, float]:
+        """Converge the stiff modes alone, since a step along a flat one stirs them up again."""
+        while (size := trial.gradient_norm) > self.tolerance:
+            with self.record.timed("hessian"):
+                proposal = model.propose(trial.gradient, 1e-3, 0.01, 0.03 * size, size**0.5)
+            polished = self._move(trial, proposal.step, 0.0)
+            if polished.gradient_norm > 0.7 * size:
+                break
+            trial, gain = polished, gain + rise(trial, polished, proposal.step)
         return trial, gain
 
     def _leave_saddle(self) -> bool:
