@@ -152,4 +152,6 @@ def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
 
 def solver_bytes(n: int, count: int) -> int:
     """The solver's peak working memory for n orbitals and `count` operators."""
-    return 8 * (26 * n * n + 10 * n * count) + 30_000 * n * min(n, 32) // 32
+    # The preconditioner's groups are larger in a small set.
+    blocks = 100_000 * min(n, SINGLE) + 10_000 * n
+    return 8 * (26 * n * n + 10 * n * count) + blocks

@@ -11,7 +11,7 @@ import numpy as np
 from gpuloc.device import Array, namespace
 from gpuloc.operators import Point
 from gpuloc.operators.protocol import column_blocks
-from gpuloc.solver.groups import Groups, cluster
+from gpuloc.solver.groups import Groups, cluster, pack
 
 
 def group_limit(n: int) -> int:
@@ -31,7 +31,7 @@ class Modes:
         xp, n = point.xp, point.n
         self.dtype = dtype
         distances = point.distances
-        lists = cluster(-abs(distances), group_limit(n))
+        lists = pack(cluster(-abs(distances), group_limit(n)), group_limit(n))
         groups = Groups.of(xp, lists)
         m = groups.members.shape[1]
         lower, upper = np.tril_indices(m, -1)

@@ -93,8 +93,7 @@ def _one_start(
     if not resumed:
         record.step("start", point)
     # Orbitals that are stationary already go straight to the stability test.
-    moving = point.gradient_norm > max(settings.tol, 3 * point.error)
-    if record.sweeping and moving and not settings.sequential:
+    if record.sweeping and point.gradient_norm > settings.tol and not settings.sequential:
         passes = min(_MOST_PASSES, settings.max_steps) - record.steps
         quiet = _QUIET * (5 if operators.costly else 1)
         point = tournaments(operators, point, record, settings.batch, passes, quiet)
