@@ -24,15 +24,15 @@ def d_purity(bench: Bench) -> str:
     for name, title in _COMPLEXES.items():
         rows, least = [], {}
         runs = {method: bench.run(name, method) for method in METHODS}
-        runs["given"] = bench.run(name, "ibo", start="given")
-        change = runs["given"].value - runs["ibo"].value
-        titles = {**METHODS, "given": f"IBO from the canonical orbitals (ΔL = {change:.0e})"}
+        runs["random"] = bench.run(name, "ibo", start="random")
+        change = runs["random"].value - runs["ibo"].value
+        titles = {**METHODS, "random": f"IBO from a random start (ΔL = {change:.0e})"}
         for method, run in runs.items():
             (metal,) = run.metals
             own = [o for o in run.orbitals if o.atoms[0] == metal.atom]
             shown[name, method] = d = d_orbitals(run, metal)
             # The five lowest are 1s, 2s and 2p.
-            rest = [o for o in sorted(own, key=lambda o: o.energy)[5:] if o not in d]
+            rest = sorted((o for o in own if o not in d), key=lambda o: o.energy)[5:]
             least[method] = min(o.character[2] for o in d)
             rows.append([titles[method], _weights(d), _weights(rest)])
         tables.append(table((title, "Most d, % s/p/d", "The rest of the third shell"), rows))
@@ -141,16 +141,17 @@ def iron_sulfur(bench: Bench) -> str:
     )
     try:
         run = bench.run(BROKEN_SYMMETRY, "npl")
-        atoms = irons(bench.states[BROKEN_SYMMETRY].mol)
+        mol = bench.states[BROKEN_SYMMETRY].mol
     except Missing:
         return section(map(Verdict, statements))
     verdicts, rows, pictures, gaps = [], [], [], []
     wanted = ((3, [5, 0]), (2, [1, 5]))
-    for statement, atom, (state, count) in zip(statements, atoms, wanted, strict=False):
+    for statement, atom, (state, count) in zip(statements, irons(mol), wanted, strict=False):
         (metal,) = (m for m in run.metals if m.atom == atom)
         d = d_orbitals(run, metal)
+        sulfurs = [ligand for ligand in metal.ligands if mol.elements[ligand] == "S"]
         # Each sulfur's orbital that gives most to this iron, for each spin.
-        given = [[_donor(run, spin, s, atom) for s in metal.ligands] for spin in (0, 1)]
+        given = [[_donor(run, spin, s, atom) for s in sulfurs] for spin in (0, 1)]
         gaps += [abs(up[0] - down[0]) for up, down in zip(*given, strict=True)]
         for spin, arrow in enumerate("↑↓"):
             own = [o for o in d if o.spin == spin]

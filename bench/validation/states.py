@@ -75,19 +75,34 @@ def molecule(path: Path, **options: Any) -> Any:
 
 
 def solve(mol: Any, density: np.ndarray | None = None) -> Any:
-    """PBE at loose settings, which move localized orbitals far less than the basis does."""
+    """PBE at loose settings, to save time: by DIIS, then with a level shift, then with damping."""
     mol.max_memory = 5000
     mf = dft.KS(mol, xc="pbe").density_fit(auxbasis="def2-universal-jfit")
     mf.with_df.build()  # Otherwise a pure functional recomputes the integrals in each cycle.
     mf.grids.level, mf.conv_tol, mf.max_cycle, mf.diis_space, mf.chkfile = 1, 1e-7, 40, 12, None
-    mf.kernel(density)
-    if not mf.converged:
-        mf.level_shift, mf.max_cycle, mf.conv_check = 0.15, 60, False
-        mf.kernel(mf.make_rdm1())
+    # In a bare polyanion plain DIIS diverges, and leaves nothing to go on from.
+    if mol.charge > -2:
+        mf.kernel(density)
         if mf.converged:
-            mf.level_shift = 0
-            mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
+            return mf
+        mf.run(mf.make_rdm1(), level_shift=0.15, max_cycle=60, conv_check=False)
+    if not mf.converged:
+        _damped(mf, density)
+    if mf.converged:
+        mf.level_shift = 0
+        mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
     return mf
+
+
+def _damped(mf: Any, density: np.ndarray | None) -> None:
+    """From the start again, in small steps on the coarsest grid; then on the usual one."""
+    start = mf.get_init_guess() if density is None else density
+    mf.grids.level, mf.conv_check = 0, False
+    mf.run(start, level_shift=0.3, damp=0.7, diis_start_cycle=8, conv_tol=1e-4, max_cycle=50)
+    mf.grids.level = 1
+    mf.grids.reset()
+    mf.set(level_shift=0.1, damp=0, diis_start_cycle=1, conv_tol=1e-7, max_cycle=100)
+    mf.kernel(mf.make_rdm1())
 
 
 def irons(mol: Any) -> tuple[int, int]:
