@@ -73,11 +73,7 @@ class Result:
         """The orbitals in 3D in Jupyter, where the `view` extra is installed."""
         from gpuloc import view
 
-        try:
-            view.check_available()
-        except ImportError:
-            return None
-        return None if self.mol is None or not len(self.rotation) else view.notebook_html(self)
+        return None if self.mol is None or not len(self.rotation) else view.display_hook(self)
 
 
 @dataclass(frozen=True, eq=False)

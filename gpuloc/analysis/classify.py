@@ -103,7 +103,10 @@ class Classifier:
             return self._one_centre(vector, first, filling)
         centres = [a for a in atoms if shares[a] >= _THIRD]
         if len(centres) == 2 and shares[centres].sum() >= 0.7:
-            return self._bond(vector, centres)
+            apart = not self._skeleton.bonded(*centres) and filling != "vacant"
+            # Two ligands of one atom, out of phase, are bonded through that atom.
+            if not (apart and self._antibonding(vector, centres)):
+                return self._bond(vector, centres)
         centres = atoms[: max(3, len(centres))]
         joined = self._skeleton.join(centres)
         if shares[centres].sum() < 0.6:

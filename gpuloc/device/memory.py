@@ -107,6 +107,8 @@ class Budget:
 
     def require(self, needed: float, job: str) -> None:
         if not self.fits(needed):
+            # Batches grow with the limit, so the figure is one that would be accepted.
+            needed *= 1.12
             in_use = f" with the {format_size(self.used)} already in use" if self.used else ""
             raise MemoryLimitError(
                 f"{job} needs {format_size(needed + self.used)}{in_use}, but {self.source}. "

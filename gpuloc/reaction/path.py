@@ -134,8 +134,4 @@ class ReactionPath:
     def _repr_html_(self) -> str | None:
         from gpuloc import view
 
-        try:
-            view.check_available()
-        except ImportError:
-            return None
-        return view.notebook_html(self)
+        return view.display_hook(self)

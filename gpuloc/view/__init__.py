@@ -17,6 +17,7 @@ from gpuloc.extras import require
 __all__ = [
     "check_available",
     "check_share",
+    "display_hook",
     "notebook_html",
     "write_cubes",
     "write_html",
@@ -76,6 +77,15 @@ def notebook_html(localized: Any) -> str:
 
     chosen = subject.build(localized, most=page.MOST_IN_NOTEBOOK, warn=False)
     return page.framed(page.html(chosen, 0.8))
+
+
+def display_hook(localized: Any) -> str | None:
+    """`notebook_html`, or None without the `view` extra, so that Jupyter shows plain text."""
+    try:
+        check_available()
+    except ImportError:
+        return None
+    return notebook_html(localized)
 
 
 def write_png(

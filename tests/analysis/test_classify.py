@@ -162,3 +162,9 @@ def test_nickel_carbonyl_has_five_clean_d_orbitals_and_four_semicore_hybrids(sha
     assert [o.character.d > 0.98 for o in found.orbitals if o.label == "Ni1 3d"] == [True] * 5
     assert labels(found).count("Ni1 3sp core") == 4
     assert (found.metals[0].oxidation_state, found.metals[0].d_count) == (0, (5, 5))
+
+
+def test_two_ligands_out_of_phase_across_a_metal_are_no_antibond():
+    mol = gto.M(atom="Zn 0 0 0; H 0 0 1.53; H 0 0 -1.53", basis="def2-svp", verbose=0)
+    found = gpuloc.analyze(gpuloc.localize_scf(scf.RHF(mol).run(), orbitals="valence"))
+    assert not [o.label for o in found.orbitals if "*" in o.kind]
