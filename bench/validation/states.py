@@ -47,7 +47,7 @@ class States:
         if not self.run_scf or name in self._failed:
             raise Missing(name)
         if name == BROKEN_SYMMETRY:
-            mol, density = flipped(self[CLUSTER])
+            mol, density = flipped(molecule(self.geometries()[CLUSTER]))
         else:
             mol, density = molecule(self.geometries()[name]), None
         print(f"SCF of {name}, {mol.nao} functions", flush=True)
@@ -74,12 +74,25 @@ def molecule(path: Path, **options: Any) -> Any:
     )
 
 
-def solve(mol: Any, density: np.ndarray | None = None) -> Any:
-    """PBE at loose settings, to save time: by DIIS, then with a level shift, then with damping."""
+def _mean_field(mol: Any) -> Any:
     mol.max_memory = 5000
     mf = dft.KS(mol, xc="pbe").density_fit(auxbasis="def2-universal-jfit")
     mf.with_df.build()  # Otherwise a pure functional recomputes the integrals in each cycle.
     mf.grids.level, mf.conv_tol, mf.max_cycle, mf.diis_space, mf.chkfile = 1, 1e-7, 40, 12, None
+    return mf
+
+
+def _rough(mf: Any, density: np.ndarray | None) -> Any:
+    """From the start, in small steps on the coarsest grid."""
+    mf.grids.level, mf.conv_check = 0, False
+    mf.grids.reset()
+    start = mf.get_init_guess() if density is None else density
+    return mf.run(start, level_shift=0.3, damp=0.7, diis_start_cycle=8, conv_tol=1e-4, max_cycle=50)
+
+
+def solve(mol: Any, density: np.ndarray | None = None) -> Any:
+    """PBE at loose settings, to save time: by DIIS, then with a level shift, then with damping."""
+    mf = _mean_field(mol)
     # In a bare polyanion plain DIIS diverges, and leaves nothing to go on from.
     if mol.charge > -2:
         mf.kernel(density)
@@ -87,22 +100,16 @@ def solve(mol: Any, density: np.ndarray | None = None) -> Any:
             return mf
         mf.run(mf.make_rdm1(), level_shift=0.15, max_cycle=60, conv_check=False)
     if not mf.converged:
-        _damped(mf, density)
+        _rough(mf, density).set(level_shift=0, damp=0, diis_start_cycle=1)
+        # DIIS crawls along the rotations among nearly degenerate d orbitals.
+        near = mf.newton().run(mf.mo_coeff, mf.mo_occ, conv_tol=1e-6, max_cycle=12)
+        mf.grids.level = 1
+        mf.grids.reset()
+        mf.run(near.make_rdm1(), level_shift=0.1, conv_tol=1e-7, max_cycle=150)
     if mf.converged:
         mf.level_shift = 0
         mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
     return mf
-
-
-def _damped(mf: Any, density: np.ndarray | None) -> None:
-    """From the start again, in small steps on the coarsest grid; then on the usual one."""
-    start = mf.get_init_guess() if density is None else density
-    mf.grids.level, mf.conv_check = 0, False
-    mf.run(start, level_shift=0.3, damp=0.7, diis_start_cycle=8, conv_tol=1e-4, max_cycle=50)
-    mf.grids.level = 1
-    mf.grids.reset()
-    mf.set(level_shift=0.1, damp=0, diis_start_cycle=1, conv_tol=1e-7, max_cycle=100)
-    mf.kernel(mf.make_rdm1())
 
 
 def irons(mol: Any) -> tuple[int, int]:
@@ -114,11 +121,11 @@ def irons(mol: Any) -> tuple[int, int]:
     return short, long
 
 
-def flipped(high_spin: gpuloc.Wavefunction) -> tuple[Any, np.ndarray]:
+def flipped(high_spin: Any) -> tuple[Any, np.ndarray]:
     """The paper's start: the spin density reversed on the iron with the longer bridging bonds."""
-    mol = high_spin.mol.copy()
+    density = np.array(_rough(_mean_field(high_spin), None).make_rdm1())
+    mol = high_spin.copy()
     mol.spin = 1
-    density = np.array([(c * n) @ c.T for c, n, _ in high_spin.spins()])
     own = slice(*mol.aoslice_by_atom()[irons(mol)[1], 2:])
     density[:, own, own] = density[::-1, own, own].copy()
     return mol, density
