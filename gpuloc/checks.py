@@ -16,7 +16,8 @@ PRINT_ROUNDING = 1e-3
 
 def private_molecule(mol: Any) -> Any:
     """A copy that integral code may set origins on, with the plain Coulomb operator."""
-    if hasattr(mol, "lattice_vectors"):
+    # Asked of the class, since a Mole answers an unknown name by importing all of PySCF.
+    if hasattr(type(mol), "lattice_vectors"):
         raise InputError("periodic cells are not supported; give a molecule (pyscf.gto.Mole)")
     if not isinstance(mol, gto.MoleBase):
         hint = "; for a mean-field object use localize_scf" if hasattr(mol, "mo_coeff") else ""

@@ -78,7 +78,11 @@ class Convention:
         xp, n = namespace(self.coeff), self.coeff.shape[1]
         matrix = 1e-4 * self.probes.T @ (self.probe_weights[:, None] * self.probes)
         for (own, _), shells in zip(self.blocks, self.shells, strict=True):
-            energy = xp.asarray(np.array([_atomic_energy(mol, atom) for atom in shells]))
+            # Atoms of one kind share their basis parameters, and so their matrix.
+            kinds = [mol._bas[atom, 1:].tobytes() for atom in shells]
+            alike = dict(zip(kinds, shells, strict=True))
+            energies = {kind: _atomic_energy(mol, atom) for kind, atom in alike.items()}
+            energy = xp.asarray(np.array([energies[kind] for kind in kinds]))
             rows = self.coeff[own]
             matrix += rows.reshape(-1, n).T @ (energy @ rows).reshape(-1, n)
         return matrix
