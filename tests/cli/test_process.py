@@ -16,10 +16,19 @@ COMMAND = [sys.executable, "-m", "gpuloc", "water.xyz", "--xc", "hf", "--basis",
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_with_one_line_and_no_output(folder, number):
     endless = [*COMMAND, "--starts", "10000000", "--json", "out.json", "-v"]
-    with subprocess.Popen(endless, stderr=subprocess.PIPE, text=True) as process:
-        next(line for line in process.stderr if "5 orbitals" in line)
-        process.send_signal(number)
-        last = process.stderr.read()
+    # A shell starts a background job with SIGINT ignored, and its children inherit that.
+    with subprocess.Popen(
+        endless,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            next(line for line in process.stderr if "5 orbitals" in line)
+            process.send_signal(number)
+            last = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
     assert last.endswith("gpuloc: interrupted\n") and "Traceback" not in last
     assert process.returncode == 128 + number and os.listdir(folder) == ["water.xyz"]
 
