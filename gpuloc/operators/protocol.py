@@ -153,5 +153,5 @@ def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
 def solver_bytes(n: int, count: int) -> int:
     """The solver's peak working memory for n orbitals and `count` operators."""
     # The preconditioner's groups are larger in a small set.
-    blocks = 100_000 * min(n, SINGLE) + 10_000 * n
+    blocks = 110_000 * n if n <= SINGLE else 3_000_000 + 10_000 * n
     return 8 * (26 * n * n + 10 * n * count) + blocks

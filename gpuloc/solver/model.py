@@ -38,6 +38,11 @@ class Model:
         self.flat = flat
         self.n = point.n
 
+    def refresh(self, point: Point) -> None:
+        """Take the Hessian of a nearby point, and keep the preconditioner."""
+        del self.hessian  # Two at once would double the peak.
+        self.hessian = point.hessian(self.dtype)
+
     def relax(self, gradient: Array, angle: float) -> Proposal:
         """A short step that mends what a step of this `angle` did to the stiff modes."""
         # The model is stale for the soft modes, so a shift holds them still.

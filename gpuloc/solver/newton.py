@@ -227,6 +227,10 @@ class Finish:
 
     def _leave_saddle(self) -> bool:
         """Test the Hessian. True if the point was a saddle and has been left."""
+        if self._model is not None and self._drift:
+            # An earlier point's preconditioner will do, but the verdict needs this Hessian.
+            with self.record.timed("stability"):
+                self._model.refresh(self.point)
         tolerance = self.flat
         for attempt in range(6):
             model = self._current_model()

@@ -74,10 +74,11 @@ def test_a_fractional_exponent_and_the_same_h_of_ones_own_agree(method):
     assert own.value == pytest.approx(gpuloc.localize(mol, coeff, method=method, exponent=2).value)
 
 
+@pytest.mark.parametrize("start", ["auto", "random"])
 @pytest.mark.parametrize("method", ["ndl", "boys", "pm"])
-def test_minimizing_ends_on_a_minimum(method):
+def test_minimizing_ends_on_a_minimum(method, start):
     mol, coeff = occupied("hydroxylamine")
-    result = gpuloc.localize(mol, coeff, method=method, minimize=True)
+    result = gpuloc.localize(mol, coeff, method=method, minimize=True, start=start)
     oracle.assert_maximum(oracle.operators(mol, result.mo_coeff, method), result, sign=-1)
 
 

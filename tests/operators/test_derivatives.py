@@ -47,6 +47,8 @@ def test_gradient_and_hessian_products_match_finite_differences(
 ):
     h = DRIVERS[h]
     monkeypatch.setattr("gpuloc.operators.screened._NEAR_ERROR", 1e-12)
+    # Second differences would magnify what screening leaves out of the value.
+    monkeypatch.setattr("gpuloc.operators.screened.EXACT", 1e-13)
     operators = build(method, h, monkeypatch, charges, batch)
     start, a, b = expm(antisymmetric(0)), antisymmetric(1), antisymmetric(2)
     point = operators.at(start, h)
