@@ -19,7 +19,7 @@ from gpuloc.solver import Record
 from gpuloc.team import Team
 
 # An orbital belongs to a region if this much of it lies on the region's atoms.
-_INSIDE = 0.25
+_INSIDE = 0.6
 
 
 def localize_job(
@@ -59,7 +59,9 @@ def _molecule(job: Job, method: str, near: np.ndarray | None) -> list[Any]:
     return [mol.atom_coords(), mol.atom_charges(), *basis, *options]
 
 
-def _whole(job: Job, method: str, search: Search, record: Record, team: Team) -> Result:
+def _whole(
+    job: Job, method: str, search: Search, record: Record, team: Team, region: bool = False
+) -> Result:
     device, n, nao = job.device, job.n, len(job.orbitals)
     # The convention's arrays stay; the start's are gone before the search.
     held = 8 * n * (3 * nao + 2 * job.mol.natm)
@@ -102,7 +104,9 @@ def _whole(job: Job, method: str, search: Search, record: Record, team: Team) ->
         with record.timed("integrals"):
             search.tell("integrals", "building the operators")
             built = team.build(plan, job.orbitals)
-        result = search.run(built, start, record, device, budget, method, ties)
+        # A region must find the same orientation of a d shell as the whole protein does.
+        shells = method == "npl" and search.start == "auto" and (region or built.operators.costly)
+        result = search.run(built, start, record, device, budget, method, ties, shells)
         if search.start == "given":
             signs = device.xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
             return replace(result, rotation=result.rotation * signs)
@@ -140,6 +144,6 @@ def _region(
     chosen = device.put(columns)
     # The integral code needs the region's coefficients on the host, to screen with.
     part = to_host(device.put(job.orbitals) @ rotation[:, chosen])
-    result = _whole(job.over(part), method, search, record, team)
+    result = _whole(job.over(part), method, search, record, team, region=True)
     rotation[:, chosen] = rotation[:, chosen] @ result.rotation
     return replace(result, rotation=rotation, region=tuple(columns.tolist()))

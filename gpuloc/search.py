@@ -133,6 +133,7 @@ class Search:
         budget: Budget,
         method: str,
         ties: Array | None = None,
+        shells: bool = False,
     ) -> Result:
         """A Result whose `mo_coeff` is still its rotation, on the device and in any order."""
         operators, sequential = built.operators, self.solver == "sequential"
@@ -144,7 +145,7 @@ class Search:
             device.name,
         )
         settings = Settings(
-            self.tol, self.max_steps, self.starts, self.seed, sequential, budget.batch
+            self.tol, self.max_steps, self.starts, self.seed, sequential, budget.batch, shells
         )
         outcome = maximize(operators, self.signed, start, settings, record, ties)
         ending, sign = outcome.ending, -1 if self.minimize else 1

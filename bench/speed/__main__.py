@@ -16,7 +16,7 @@ from bench.speed import inputs, rates, report
 from bench.speed.structures import SERIES
 
 ROOT = Path(__file__).resolve().parents[2]
-SUITES = ("small", "zinc-finger", "peers", "rubredoxin", "large", "all-electron", "growth")
+SUITES = ("zinc-finger", "rubredoxin", "small", "peers", "growth", "large", "all-electron")
 SIZES = (150, 320, 700, 1500)
 
 

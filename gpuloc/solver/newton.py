@@ -14,6 +14,7 @@ from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
 from gpuloc.solver.model import Model
 from gpuloc.solver.record import Record, Settings
 from gpuloc.solver.rotations import cayley
+from gpuloc.solver.shells import reorient_shells
 from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)
@@ -64,7 +65,12 @@ class Finish:
 
         The operator `ties` orients the orbitals that L leaves undetermined.
         """
+        shells = self.settings.shells
         while True:
+            # Late enough for the shells' surroundings to be right, and before the dear last digits.
+            if shells and self.point.gradient_norm < 1e-2 and not self._exhausted():
+                shells = False
+                self._reorient()
             if self.point.error and (self._near() or self._exhausted()):
                 self._refine(0.0)
             self.converged = self._near()
@@ -171,20 +177,33 @@ class Finish:
         if self.dtype is np.float32:
             self.dtype, self._model = np.float64, None
 
+    def _solve(self, operators: Operators, start: Point) -> Array:
+        """The rotation to a patch's own maximum."""
+        settings = Settings(tol=1e-5, max_steps=30, batch=self.settings.batch)
+        finish = Finish(operators, start, settings, Record())
+        with threads_for(operators.n):
+            finish.run()
+        return finish.point.rotation
+
+    def _reorient(self) -> None:
+        with self.record.timed("patches"):
+            rotation = reorient_shells(self.point, self._solve, self.settings.batch)
+        if rotation is not None:
+            with self.record.timed("gradients"):
+                trial = self.operators.at(rotation, self.h, self.point.error)
+            # The neighbours have yet to relax, so an inexact value may hide the gain.
+            if direct_rise(self.point, trial) > -trial.n * trial.error:
+                self.accept(trial, "newton")
+
     def _patch(self, step: Array, error: float) -> bool:
         """Take `step`, but solve outright where it is long. True if that raised L."""
         point, batch = self.point, self.settings.batch
 
-        def solve(operators: Operators, start: Point) -> Array:
-            settings = Settings(tol=1e-5, max_steps=30, batch=batch)
-            finish = Finish(operators, start, settings, Record())
-            with threads_for(operators.n):
-                finish.run()
-            return finish.point.rotation
-
         with self.record.timed("patches"):
             most = point.n // (30 if self.operators.costly else 100)
-            rotation = patched_rotation(point, step, troubled_patches(step, most), solve, batch)
+            rotation = patched_rotation(
+                point, step, troubled_patches(step, most), self._solve, batch
+            )
         point.release()
         with self.record.timed("gradients"):
             trial = self.operators.at(rotation, self.h, error)

@@ -16,7 +16,12 @@ FIRST_RADIUS = 0.3
 
 @dataclass(frozen=True)
 class Settings:
-    """`batch` is the bytes for one batch of patches; the rest are the options of `localize`."""
+    """The options of `localize`, and two more.
+
+    Attributes:
+        batch: the bytes for one batch of patches.
+        shells: whether to try other orientations of d shells.
+    """
 
     tol: float = 1e-6
     max_steps: int = 500
@@ -24,6 +29,7 @@ class Settings:
     seed: int = 0
     sequential: bool = False
     batch: int = 32_000_000
+    shells: bool = False
 
 
 @dataclass(frozen=True, eq=False)
