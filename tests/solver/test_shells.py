@@ -21,7 +21,7 @@ def shell_with_two_maxima():
         if high > low.value + 1e-2:
             tensor = np.zeros((9, 15, 15))
             tensor[:8, :5, :5] = low.rotation.T @ block @ low.rotation
-            tensor[8] = np.diag([0] * 5 + [100 * 2.0**k for k in range(10)])
+            tensor[8] = np.diag([0] * 5 + [1000 + 100.0 * k for k in range(10)])
             return tensor, high - low.value
     raise AssertionError("no such shell among these seeds")
 
