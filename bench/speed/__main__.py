@@ -116,7 +116,7 @@ def _site_overlap(path, whole, part):
     """The least overlap of the full run's Fe 3d and Fe–S orbitals with the region's."""
     mol = inputs.read(path)[0]
     dual = mol.intor("int1e_ovlp") @ whole
-    on_iron = (whole * dual)[mol.search_ao_label("Fe")].sum(0) > 0.1
+    on_iron = (whole * dual)[mol.search_ao_label("Fe")].sum(0) > 0.05
     return float(abs(part.T @ dual[:, on_iron]).max(0).min()), int(on_iron.sum())
 
 
