@@ -25,7 +25,7 @@ _INSIDE = 0.6
 def localize_job(
     job: Job, method: str, search: Search, near: np.ndarray | None, team: Team
 ) -> Result:
-    """The result, with its rotation only, on every rank. `near` masks a region's atoms."""
+    """The result, with its rotation only, on every rank. `near` weighs a region's atoms."""
     if team.size > 1:
         team.check_alike(fingerprint(_molecule(job, method, near)), job.orbitals)
     if not job.n:
@@ -131,7 +131,7 @@ def _region(
             rotation = guide.improve(xp.eye(job.n), keep_local=True)
         else:
             rotation = convention.arrange(guide.improve(convention.start()))
-        inside = device.put(near.astype(float)) @ guide.populations(rotation) > _INSIDE
+        inside = device.put(near) @ guide.populations(rotation) > _INSIDE
         return rotation, to_host(xp.flatnonzero(inside))
 
     with record.timed("start"):

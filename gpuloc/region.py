@@ -42,7 +42,10 @@ class Guide:
 
 
 def atoms_within(mol: Any, around: Any, radius: float) -> np.ndarray:
-    """A mask of the atoms within `radius` Å of the elements or atom indices in `around`."""
+    """Each atom's weight in a region: 1 within `radius` Å of the elements or indices `around`.
+
+    Those atoms themselves weigh 3, so that their bonds belong however small the radius.
+    """
     names = list(around) if isinstance(around, list | tuple | range | np.ndarray) else [around]
     if not names:
         raise InputError("around is empty; name an element or an atom index")
@@ -58,4 +61,6 @@ def atoms_within(mol: Any, around: Any, radius: float) -> np.ndarray:
             raise InputError(f"around: the molecule has no {name!r}; its elements are {present}")
     coords = mol.atom_coords(unit="Angstrom")
     distances = np.linalg.norm(coords[:, None] - coords[centres], axis=2)
-    return np.asarray(distances.min(1) <= radius)
+    weights = np.asarray(distances.min(1) <= radius, dtype=float)
+    weights[centres] = 3
+    return weights
