@@ -19,13 +19,11 @@ class Groups:
         members: (B, m) on the device.
         sizes: (B,) on the device.
         live: on the device, the positions in the flattened `members` that aren't padding.
-        lists: the same groups on the host.
     """
 
     members: Array
     sizes: Array
     live: Array
-    lists: list[list[int]]
 
     @classmethod
     def of(cls, xp: Any, lists: list[list[int]]) -> "Groups":
@@ -34,7 +32,7 @@ class Groups:
         members = np.array([group + group[:1] * (width - len(group)) for group in lists], np.int64)
         sizes = np.array([len(group) for group in lists], np.int64)
         live = np.flatnonzero(np.arange(width) < sizes[:, None])
-        return cls(xp.asarray(members), xp.asarray(sizes), xp.asarray(live), lists)
+        return cls(xp.asarray(members), xp.asarray(sizes), xp.asarray(live))
 
 
 def batches(xp: Any, lists: list[list[int]], count: int, budget: int) -> Iterator[Groups]:

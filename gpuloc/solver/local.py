@@ -40,6 +40,13 @@ def troubled_patches(step: Array, most: int) -> list[list[int]]:
     return [patch for patch in patches if len(patch) > 1]
 
 
+def dense_patch(point: Point, patch: list[int], batch: int) -> tuple[Array, Dense]:
+    """The orbitals of `patch` as indices on the device, and the operators among them."""
+    members = point.xp.asarray(np.array(patch, np.int64))
+    matrices = point.xp.ascontiguousarray(point.patches(members[None])[0].transpose(2, 0, 1))
+    return members, Dense(matrices, batch)
+
+
 def patched_rotation(
     point: Point,
     step: Array,
@@ -51,9 +58,7 @@ def patched_rotation(
     xp, step = point.xp, step.copy()
     turns = []
     for patch in patches:
-        members = xp.asarray(np.array(patch, np.int64))
-        matrices = xp.ascontiguousarray(point.patches(members[None])[0].transpose(2, 0, 1))
-        operators = Dense(matrices, batch)
+        members, operators = dense_patch(point, patch, batch)
         turns.append((members, solve(operators, operators.at(xp.eye(len(patch)), point.h))))
         step[members[:, None], members] = 0
     rotation = point.rotation @ cayley(step)

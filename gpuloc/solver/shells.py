@@ -5,10 +5,9 @@ A protein is too dear to start again, so the random starts are made on the shell
 
 from collections.abc import Callable
 
-import numpy as np
-
 from gpuloc.device import Array, to_host
-from gpuloc.operators import Dense, Operators, Point
+from gpuloc.operators import Operators, Point
+from gpuloc.solver.local import dense_patch
 from gpuloc.solver.rotations import random_rotation
 
 _STARTS = 8
@@ -46,9 +45,8 @@ def reorient_shells(
     """The rotation with each shell on the best maximum found, or None if none was bettered."""
     xp, h, rotation = point.xp, point.h, None
     for size, patch in find_shells(point):
-        members = xp.asarray(np.array(patch, np.int64))
-        matrices = xp.ascontiguousarray(point.patches(members[None])[0].transpose(2, 0, 1))
-        operators, found = Dense(matrices, batch), []
+        members, operators = dense_patch(point, patch, batch)
+        found = []
         for number in range(_STARTS + 1):
             start = xp.eye(len(patch))
             if number:
