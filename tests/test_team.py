@@ -33,9 +33,7 @@ def ranks():
 def test_every_rank_gets_the_value_of_one_rank_alone(ranks, case):
     for alone, together in (found[case] for found in ranks):
         assert together["stable"] and together["error"] < 1e-12
-        # The ranks screen their own shares, so that form agrees to its own accuracy.
-        allowed = 1e-11 * alone["value"] if case == "screened" else 1e-9
-        assert together["value"] == pytest.approx(alone["value"], abs=allowed)
+        assert together["value"] == pytest.approx(alone["value"], rel=0, abs=1e-9)
 
 
 @pytest.mark.parametrize("case", ["npl", "screened", "er"])

@@ -51,6 +51,10 @@ class Point(ABC):
     def value(self) -> float:
         return float(self.h.value(self.diagonals).sum())
 
+    def final_value(self) -> float:
+        """L to all the digits that the operators hold, which may cost more than `value`."""
+        return self.value
+
     @cached_property
     def gradient(self) -> Array:
         """g_ji = dL/dθ for the rotation i' = cos θ i + sin θ j."""

@@ -22,6 +22,8 @@ from gpuloc.operators.tiles import Tile, TileSet
 # The gradient's error when none is allowed: far below the tolerance, like that of the integrals.
 EXACT = 2e-8
 _FLOAT32_ERROR = 2e-7
+# Overlaps below this are left out of the reported value, in which all orbitals' errors add up.
+_FINAL = 1e-14
 # Overlaps below this are left out of the elements between neighbours.
 _NEAR_ERROR = 1.5e-3
 
@@ -199,6 +201,12 @@ class ScreenedPoint(Point):
         neglect = _NEAR_ERROR * softness * (1e-2 if self.sharp else 1)
         values = source.elements(self.orbitals, share, neglect, 3 * neglect * softness, pairs)
         return NearPairs(neighbours, pair_of, values, source.batch)
+
+    def final_value(self) -> float:
+        inside, reach = self.operators.extents(self.orbitals)
+        share = (inside * reach) ** 0.5
+        diagonals = self.operators.elements(self.orbitals, share, _FINAL, 10 * _FINAL)
+        return float(self.h.value(diagonals).sum())
 
     @cached_property
     def value_noise(self) -> float:

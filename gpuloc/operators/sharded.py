@@ -35,6 +35,9 @@ class Shard:
         point = self.kept[key] = self.operators.at(self.device.put(rotation), self.h, error)
         return to_host(point.diagonals), to_host(point.lagrangian), point.error
 
+    def final_value(self, key: int) -> float:
+        return float(self.kept[key].final_value())
+
     def coupling(self, key: int) -> Any:
         coupling = self.kept[key].coupling()
         return () if coupling is None else (to_host(coupling),)
@@ -95,6 +98,10 @@ class ShardedPoint(Point):
     @property
     def value_noise(self) -> float:
         return self.own.value_noise + super().value_noise
+
+    def final_value(self) -> float:
+        own, others = self.operators.ask(self.own.final_value, "final_value", self.key)
+        return float(own + sum(others))
 
     def release(self) -> None:
         self.own.release()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,12 @@ def cluster(affinity: Array, limit: int) -> list[list[int]]:
 def pack(lists: list[list[int]], limit: int) -> list[list[int]]:
     """Merge small groups, since padding costs as much as orbitals do."""
     bins: list[list[int]] = []
-    for group in sorted(lists, key=len, reverse=True):
-        home = next((b for b in bins if len(b) + len(group) <= limit), None)
-        if home is None:
-            bins.append(list(group))
-        else:
-            home += group
+    for size, groups in groupby(sorted(lists, key=len, reverse=True), len):
+        first = 0  # The bins before it have no room for this size.
+        for group in groups:
+            while first < len(bins) and len(bins[first]) + size > limit:
+                first += 1
+            if first == len(bins):
+                bins.append([])
+            bins[first] += group
     return bins

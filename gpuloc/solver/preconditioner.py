@@ -10,13 +10,13 @@ import numpy as np
 
 from gpuloc.device import Array, namespace
 from gpuloc.operators import Point
-from gpuloc.operators.protocol import column_blocks
+from gpuloc.operators.protocol import SINGLE, column_blocks
 from gpuloc.solver.groups import Groups, cluster, pack
 
 
 def group_limit(n: int) -> int:
     # A block has limit²/2 rows, and diagonalizing it must stay cheap beside a Hessian product.
-    return 16 if n <= 150 else 8
+    return 16 if n <= SINGLE else 8
 
 
 class Modes:

@@ -43,7 +43,10 @@ def maximize(
         with threads_for(operators.n):
             finish = _one_start(operators, h, start, settings, record, ties)
         point = finish.point
-        ending = Ending(point.value, point.gradient_norm, finish.converged, finish.stable)
+        point.release()
+        with record.timed("gradients"):
+            value = point.final_value()
+        ending = Ending(value, point.gradient_norm, finish.converged, finish.stable)
         record.endings.append(ending)
         if _best(record.endings, settings) is ending:
             record.best = point.rotation

@@ -19,9 +19,7 @@ def assert_same(cupy, result, expected):
     assert (result.device, expected.device) == ("cuda:0", "cpu")
     assert result.converged and result.stable
     assert result.storage == expected.storage
-    # The screened form sums its small terms in float32, which no two libraries round alike.
-    relative = 2e-10 if result.storage == "screened" else 0
-    assert result.value == pytest.approx(expected.value, rel=relative, abs=1e-9)
+    assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
     for array in (result.mo_coeff, result.rotation):
         assert isinstance(array, cupy.ndarray) and array.dtype == np.float64
 
