@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -89,18 +88,20 @@ def _whole(
             ties = convention.tie_breaker(job.mol) if orient else None
             guide = Guide(replace(job, budget=budget)) if plan.needs_local_start else None
 
-        @cache
-        def start(number: int) -> Array:
-            start.cache_clear()
+        def find_start(number: int) -> Array:
             search.tell("start", "finding local orbitals")
             rotation = search.rotation(number, device, n, convention.start)
             if guide is None or not search.max_steps:
                 return rotation
             return guide.improve(rotation, keep_local=search.start == "given" and not number)
 
-        if record.rotation is None and not record.endings:
-            with record.timed("start"):
-                start(0)
+        # The first start comes before the operators, so that its memory doesn't add to theirs.
+        with record.timed("start"):
+            early = [find_start(0)] if record.rotation is None and not record.endings else []
+
+        def start(number: int) -> Array:
+            return early.pop() if early else find_start(number)
+
         with record.timed("integrals"):
             search.tell("integrals", "building the operators")
             built = team.build(plan, job.orbitals)
@@ -124,7 +125,7 @@ def _region(
     needed = Guide.plan(job).memory + 8 * len(job.orbitals) * 3 * job.n
     job.budget.require(needed, f"the first pass over {job.n} orbitals")
 
-    def cheap_pass(budget: Budget) -> tuple[Array, np.ndarray]:
+    def cheap_pass(budget: Budget) -> tuple[Array, Array]:
         convention = Convention(job)
         guide = Guide(replace(job, budget=budget))
         if search.start == "given":
@@ -132,18 +133,24 @@ def _region(
         else:
             rotation = convention.arrange(guide.improve(convention.start()))
         inside = device.put(near) @ guide.populations(rotation) > _INSIDE
-        return rotation, to_host(xp.flatnonzero(inside))
+        return rotation, xp.flatnonzero(inside)
 
-    with record.timed("start"):
-        search.tell("start", "finding local orbitals")
-        rotation, columns = with_smaller_batches(cheap_pass, needed, job.budget, device)
-    if not columns.size:
+    # The pass is rough, and comes out differently on another machine, so a checkpoint keeps it.
+    if record.first_pass is None or record.region is None:
+        with record.timed("start"):
+            search.tell("start", "finding local orbitals")
+            found = with_smaller_batches(cheap_pass, needed, job.budget, device)
+        record.first_pass, record.region = found
+        # A checkpoint of version 1 lacks the pass, and may be of a region of another size.
+        if any(a is not None and len(a) != len(found[1]) for a in (record.rotation, record.best)):
+            record.forget()
+    rotation, chosen = record.first_pass, record.region
+    if not chosen.size:
         message = f"none of these {job.n} orbitals lies within the radius of the chosen atoms"
         warnings.warn(message, GpulocWarning, stacklevel=4)
         return replace(search.nothing(device, method), rotation=rotation, region=())
-    chosen = device.put(columns)
     # The integral code needs the region's coefficients on the host, to screen with.
     part = to_host(device.put(job.orbitals) @ rotation[:, chosen])
     result = _whole(job.over(part), method, search, record, team, region=True)
     rotation[:, chosen] = rotation[:, chosen] @ result.rotation
-    return replace(result, rotation=rotation, region=tuple(columns.tolist()))
+    return replace(result, rotation=rotation, region=tuple(to_host(chosen).tolist()))

@@ -1,4 +1,4 @@
-"""A run's record on disk: a NumPy archive of two rotations and a JSON header."""
+"""A run's record on disk: a NumPy archive of its arrays and a JSON header."""
 
 import json
 import math
@@ -17,7 +17,9 @@ from gpuloc.result import Step
 from gpuloc.solver.record import Ending, Record
 
 FORMAT = "gpuloc-checkpoint"
-VERSION = 1
+VERSION = 2
+# Version 1 differs only in lacking the last two.
+_ARRAYS = ("rotation", "best", "first_pass", "region")
 
 
 class Checkpoint:
@@ -36,7 +38,7 @@ class Checkpoint:
         try:
             with zipfile.ZipFile(self.path), np.load(self.path, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].item())
-                arrays = {key: archive[key] for key in ("rotation", "best") if key in archive}
+                arrays = {key: archive[key] for key in _ARRAYS if key in archive}
             known, version = header["format"] == FORMAT, int(header["version"])
         except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
             known = False
@@ -75,8 +77,8 @@ class Checkpoint:
             "radius": record.radius,
         }
         arrays = {"header": np.array(json.dumps(header))}
-        for key, array in (("rotation", record.rotation), ("best", record.best)):
-            if array is not None:
+        for key in _ARRAYS:
+            if (array := getattr(record, key)) is not None:
                 arrays[key] = to_host(array)
         with atomic_path(self.path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, allow_pickle=False, **arrays)

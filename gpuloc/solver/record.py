@@ -52,6 +52,8 @@ class Record:
         radius: the trust radius.
         endings: of the finished starts.
         best: the rotation of the best of those.
+        first_pass, region: for a region, the rotation of all orbitals that came before, and those
+            of its columns that the other rotations act on.
         progress: called with a stage and a line of detail.
         save: called after every step.
     """
@@ -62,6 +64,8 @@ class Record:
     radius: float = FIRST_RADIUS
     endings: list[Ending] = field(default_factory=list)
     best: Array | None = None
+    first_pass: Array | None = None
+    region: Array | None = None
     timings: dict[str, float] = field(default_factory=dict)
     progress: Callable[[str, str], None] = lambda stage, detail: None
     save: Callable[["Record"], None] = lambda record: None
@@ -70,6 +74,14 @@ class Record:
     def steps(self) -> int:
         """How many the running start has taken."""
         return sum(s.start == len(self.endings) and s.phase != "start" for s in self.history)
+
+    def forget(self) -> None:
+        """Drop every start, finished or not."""
+        self.history, self.endings, self.best = [], [], None
+        self.next_start()
+
+    def next_start(self) -> None:
+        self.rotation, self.sweeping, self.radius = None, True, FIRST_RADIUS
 
     def step(self, phase: str, point: Point) -> None:
         self.history.append(Step(len(self.endings), phase, point.value, point.gradient_norm))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from gpuloc.device import Array, threads_for
 from gpuloc.operators import Driver, Operators, Point
 from gpuloc.solver.newton import Finish
-from gpuloc.solver.record import FIRST_RADIUS, Ending, Record, Settings
+from gpuloc.solver.record import Ending, Record, Settings
 from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.tournament import tournament_pass
 
 # The gradient's error that is good enough for choosing patches.
-_ROUGH = 3e-2
+ROUGH = 3e-2
 # Tournaments end once a pass replaces less than this share of an orbital, on average.
 _QUIET = 2e-3
 _MOST_PASSES = 60
@@ -39,6 +39,8 @@ def maximize(
     `start(k)` gives the rotation of start k, and the operator `ties` orients the orbitals that
     L leaves undetermined.
     """
+    if record.endings and not _still_holds(operators, h, settings, record):
+        record.forget()
     while len(record.endings) < settings.starts:
         with threads_for(operators.n):
             finish = _one_start(operators, h, start, settings, record, ties)
@@ -50,7 +52,7 @@ def maximize(
         record.endings.append(ending)
         if _best(record.endings, settings) is ending:
             record.best = point.rotation
-        record.rotation, record.sweeping, record.radius = None, True, FIRST_RADIUS
+        record.next_start()
         record.save(record)
         del finish, point
     maxima: list[tuple[float, int]] = []
@@ -71,7 +73,7 @@ def tournaments(
             rotation, moved = tournament_pass(point, batch)
         point.release()
         with record.timed("gradients"):
-            point = operators.at(rotation, point.h, _ROUGH if moved > quiet else 1e-3)
+            point = operators.at(rotation, point.h, ROUGH if moved > quiet else 1e-3)
         record.sweeping = moved > quiet
         record.step("sweep", point)
         if not record.sweeping:
@@ -91,7 +93,7 @@ def _one_start(
     with record.timed("start"):
         rotation = record.rotation if resumed else start(len(record.endings))
     with record.timed("gradients"):
-        point = operators.at(rotation, h, _ROUGH if record.sweeping else 0.0)
+        point = operators.at(rotation, h, ROUGH if record.sweeping else 0.0)
     h.check(point.diagonals)
     if not resumed:
         record.step("start", point)
@@ -114,6 +116,14 @@ def _one_start(
     else:
         finish.run(plain_sweep if settings.sequential else None, ties)
     return finish
+
+
+def _still_holds(operators: Operators, h: Driver, settings: Settings, record: Record) -> bool:
+    """Whether a restored best rotation is as near to stationary for these operators as it was."""
+    with record.timed("gradients"):
+        point = operators.at(record.best, h)
+    recorded = _best(record.endings, settings).gradient_norm
+    return point.gradient_norm <= 2 * max(recorded, settings.tol, point.noise)
 
 
 def _resolution(value: float, settings: Settings) -> float:

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import gpuloc
+from gpuloc.convention import Convention
 from gpuloc.solver import checkpoint
+from tests import oracle
 from tests.molecules import occupied
 
 
@@ -36,6 +38,37 @@ def test_an_interrupted_run_resumes_to_the_same_result(steps, tmp_path, monkeypa
     taken = sum(step.phase in ("sweep", "newton") for step in resumed.history)
     assert stages.count("sweep") + stages.count("newton") == taken - steps
     assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_region_resumes_rightly_where_its_first_pass_would_differ(version, tmp_path, monkeypatch):
+    mol, coeff = occupied("hydroxylamine")
+    options = {"around": "O", "radius": 1.1, "checkpoint": tmp_path / "run.npz"}
+    first = gpuloc.localize(mol, coeff, **options)
+    if version == 1:
+        with np.load(options["checkpoint"]) as saved:
+            header, best = json.loads(saved["header"].item()), saved["best"]
+        np.savez(options["checkpoint"], header=json.dumps(header | {"version": 1}), best=best)
+    arrange = Convention.arrange
+    monkeypatch.setattr(Convention, "arrange", lambda self, turn: arrange(self, turn)[:, ::-1])
+    stages = []
+    again = gpuloc.localize(mol, coeff, progress=lambda s, _: stages.append(s), **options)
+    tensor = oracle.operators(mol, again.mo_coeff[:, list(again.region)], "npl")
+    assert oracle.value(tensor) == pytest.approx(first.value, abs=1e-8)
+    assert again.stable and again.value == pytest.approx(first.value, abs=1e-8)
+    assert ("start" in stages) == (version == 1)
+
+
+def test_a_region_of_version_1_with_another_size_begins_anew(tmp_path):
+    mol, coeff = occupied("hydroxylamine")
+    options = {"around": "O", "radius": 1.1, "checkpoint": tmp_path / "run.npz"}
+    first = gpuloc.localize(mol, coeff, **options)
+    with np.load(options["checkpoint"]) as saved:
+        header = json.dumps(json.loads(saved["header"].item()) | {"version": 1})
+    np.savez(options["checkpoint"], header=header, best=np.eye(len(first.region) + 1))
+    np.testing.assert_allclose(
+        gpuloc.localize(mol, coeff, **options).mo_coeff, first.mo_coeff, atol=1e-8
+    )
 
 
 def test_a_killed_process_leaves_a_checkpoint_that_resumes(tmp_path):
@@ -84,8 +117,8 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_kept(tmp_path):
     assert path.read_text() == "mine"
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_version_1_opens_as_written_and_a_later_one_asks_for_an_upgrade(version, tmp_path):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_each_version_opens_as_written_and_a_later_one_asks_for_an_upgrade(version, tmp_path):
     """The header is spelled out, so that a change to the format or the fingerprint fails here."""
     header = {
         "format": "gpuloc-checkpoint",
@@ -98,7 +131,7 @@ def test_version_1_opens_as_written_and_a_later_one_asks_for_an_upgrade(version,
     }
     path, tensor = tmp_path / "old.npz", np.array([[[0.0, 1], [1, 0]]])
     np.savez(path, header=json.dumps(header), rotation=np.array([[0.8, -0.6], [0.6, 0.8]]))
-    if version == 2:
+    if version == 3:
         with pytest.raises(gpuloc.InputError, match="upgrade"):
             gpuloc.localize_operators(tensor, checkpoint=path)
     else:
