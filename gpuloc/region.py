@@ -10,8 +10,9 @@ from gpuloc.device import Array, Budget
 from gpuloc.errors import InputError
 from gpuloc.functionals import Job, populations
 from gpuloc.operators import Driver
+from gpuloc.operators.protocol import SINGLE
 from gpuloc.solver import Record
-from gpuloc.solver.run import tournaments
+from gpuloc.solver.run import ROUGH, tournaments
 
 
 class Guide:
@@ -25,15 +26,16 @@ class Guide:
     @staticmethod
     def plan(job: Job) -> Any:
         atoms = list(np.arange(job.mol.natm)[:, None])
-        return populations.plan(replace(job, fragments=atoms, rank=0, ranks=1), "lowdin")
+        alone = replace(job, fragments=atoms, rank=0, ranks=1)
+        return populations.plan(alone, "lowdin", rough=job.n > SINGLE)
 
     def populations(self, rotation: Array) -> Array:
         """(atoms, n) Löwdin populations."""
-        return self.operators.at(rotation, Driver.power(2)).diagonals.T
+        return self.operators.at(rotation, Driver.power(2), ROUGH).diagonals.T
 
     def improve(self, rotation: Array, keep_local: bool = False) -> Array:
         """Rough local orbitals from `rotation`; with `keep_local`, itself if they are already."""
-        point = self.operators.at(rotation, Driver.power(2))
+        point = self.operators.at(rotation, Driver.power(2), ROUGH)
         # Σ_A q_A² is about 0.5 for a bond, and 1/atoms for a canonical orbital.
         if keep_local and point.value > 0.25 * point.n:
             return rotation

@@ -50,12 +50,14 @@ def _spherical_first(mol: Any, overlap: np.ndarray) -> Any:
     return frame @ scipy.sparse.diags_array(1 / norms)
 
 
-def lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarray:
-    """(nao, n) S^(1/2) C, for normalized basis functions."""
+def lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray, dtype: Any = float) -> np.ndarray:
+    """(nao, n) S^(1/2) C, for normalized basis functions, worked out in `dtype`."""
     frame = _spherical_first(mol, overlap)
-    values, axes = np.linalg.eigh(frame.T @ (frame.T @ overlap).T)
-    coeff = scipy.sparse.linalg.splu(frame.tocsc()).solve(mo_coeff)
-    return (axes * np.sqrt(values.clip(0))) @ (axes.T @ coeff)
+    metric = (frame.T @ (frame.T @ overlap).T).astype(dtype, copy=False)
+    # NumPy's would work in float64 whatever it is given.
+    values, axes = scipy.linalg.eigh(metric.T, overwrite_a=True, driver="evd")
+    coeff = scipy.sparse.linalg.splu(frame.tocsc()).solve(mo_coeff).astype(dtype, copy=False)
+    return np.asarray((axes * np.sqrt(values.clip(0))) @ (axes.T @ coeff), dtype=float)
 
 
 def _has_atomic_character(kind: Kind) -> bool:

@@ -18,7 +18,7 @@ def plan_ibo(job: Job) -> Plan | None:
     return plan(job, "iao")
 
 
-def plan(job: Job, charges: str) -> Plan | None:
+def plan(job: Job, charges: str, rough: bool = False) -> Plan | None:
     share = job.share(len(job.fragments))
     count, (nao, n) = share.stop - share.start, job.orbitals.shape
     if not count:
@@ -28,7 +28,9 @@ def plan(job: Job, charges: str) -> Plan | None:
         fragment_of[atoms] = number
 
     def build() -> Built:
-        found = factors(job.mol, job.orbitals, charges, overlap=job.overlap, occupied=job.occupied)
+        found = factors(
+            job.mol, job.orbitals, charges, overlap=job.overlap, occupied=job.occupied, rough=rough
+        )
         owners = fragment_of[found.atoms]
         rows = np.argsort(owners, kind="stable")[(owners < 0).sum() :]
         # The rank of a fuzzy atom's operator is only known now.
