@@ -18,6 +18,7 @@ from bench.speed.structures import SERIES
 ROOT = Path(__file__).resolve().parents[2]
 SUITES = ("zinc-finger", "rubredoxin", "small", "peers", "growth", "large", "all-electron")
 SIZES = (150, 320, 700, 1500)
+SHORT = 15  # A row that takes fewer seconds is the median of three runs.
 
 
 class Bench:
@@ -44,13 +45,11 @@ class Bench:
         if tool == "gpuloc":
             options["device"] = self.options.device
         job = {"tool": tool, "path": str(path), "method": method, "spin": spin, "options": options}
-        command = [sys.executable, "-m", "bench.speed.measure", json.dumps(job)]
-        try:
-            done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=cap)
-            failure = {"failed": (done.stderr.strip().splitlines() or ["killed"])[-1]}
-            found = failure if done.returncode else json.loads(done.stdout.splitlines()[-1])
-        except subprocess.TimeoutExpired:
-            found = {"cap": cap}
+        found = _in_own_process(job, cap)
+        # A short run feels the machine's other load most. tblite's row has repeats of its own.
+        if found.get("seconds", SHORT) < SHORT and tool != "tblite":
+            runs = [found, _in_own_process(job, cap), _in_own_process(job, cap)]
+            found = sorted(runs, key=lambda run: run.get("seconds", np.inf))[1]
         row = {**key, **found}
         print(*key.values(), report.outcome(row), flush=True)
         self.results["rows"].append(row)
@@ -110,6 +109,17 @@ class Bench:
         if "seconds" in row and "overlap" not in row:
             row["overlap"], row["compared"] = _site_overlap(path, np.load(whole), np.load(part))
             self.save()
+
+
+def _in_own_process(job, cap):
+    command = [sys.executable, "-m", "bench.speed.measure", json.dumps(job)]
+    try:
+        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=cap)
+    except subprocess.TimeoutExpired:
+        return {"cap": cap}
+    if done.returncode:
+        return {"failed": (done.stderr.strip().splitlines() or ["killed"])[-1]}
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def _site_overlap(path, whole, part):
