@@ -61,12 +61,16 @@ def _ligand(bench: Bench, name: str, method: str) -> dict[str, Any]:
         for atoms in {pair(o) for o in bonds(run, "bent bond")}
     )
     lone = Counter(o.atoms[0] for o in bonds(run, "lone pair"))
+    polar = [o for o in bonds(run, "lone pair") if o.axial and o.axial[1] > 0.9]
+    polar = [o for o in polar if elements[o.atoms[1]] == "C" and o.character[1] > 0.99]
     oxygens = [atom for atom, symbol in enumerate(elements) if symbol == "O"]
     valence = [o for o in run.orbitals if o.kind != "core"]
     return {
         "CO": bent["CO"],
         "CC": bent["CC"],
         "lone": [lone[atom] for atom in oxygens],
+        "in plane": [lone[atom] - sum(o.atoms[0] == atom for o in polar) for atom in oxygens],
+        "on carbon": [o.shares[1] for o in polar],
         "first": [o for o in valence if oxygens[0] in o.atoms[:2] and o.shares[0] > 0.3],
     }
 
@@ -93,6 +97,10 @@ def acetylacetonate(bench: Bench) -> str:
     def none(one: dict[str, Any]) -> tuple[str, bool]:
         return bends(one), not one["CO"] + one["CC"]
 
+    def in_plane(one: dict[str, Any]) -> tuple[str, bool]:
+        figure = f"{str(one['in plane'])[1:-1]}; carbon has {span(one['on carbon'])} of that π"
+        return figure, set(one["in plane"]) == {1}
+
     verdicts = [
         judge(
             "NDL bends the C–O bonds of Co(acac)₃, and not its C–C bonds",
@@ -101,9 +109,10 @@ def acetylacetonate(bench: Bench) -> str:
         judge("NDL bends no bond of free acetylacetone", "acetylacetone", "ndl", none),
         judge("NPL bends no bond of Co(acac)₃", COBALT, "npl", none),
         judge(
-            "NPL gives each oxygen of Co(acac)₃ one lone pair",
+            "NPL gives each oxygen of Co(acac)₃ one lone pair, by gpuloc's labels",
             *(COBALT, "npl", lambda one: (str(one["lone"])[1:-1], set(one["lone"]) == {1})),
         ),
+        judge("The same, with the π orbital counted as the C–O bond", COBALT, "npl", in_plane),
     ]
     pictures = [
         bench.picture(
