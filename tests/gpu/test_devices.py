@@ -136,9 +136,11 @@ def test_a_job_too_big_for_the_card_is_refused_before_any_work(machine):
     assert machine.refusals == 0 and machine.peak < 10**4
 
 
-@pytest.mark.parametrize("method", ["npl", "boys", "pm", "er"])
-def test_a_job_stays_within_the_memory_that_was_planned(machine, monkeypatch, method):
-    job = occupied("benzene", "sto-3g") if method == "er" else hydrogens(153)
+@pytest.mark.parametrize(
+    ("method", "n"), [*((m, n) for m in ("npl", "boys", "pm") for n in (40, 153)), ("er", 21)]
+)
+def test_a_job_stays_within_the_memory_that_was_planned(machine, monkeypatch, method, n):
+    job = occupied("benzene", "sto-3g") if method == "er" else hydrogens(n)
     planned = []
     monkeypatch.setattr(Budget, "require", lambda _, needed, job: planned.append(needed))
     gpuloc.localize(*job, method=method, device="cuda", max_memory=200)
