@@ -1,8 +1,8 @@
 """The minimal reference basis: the free atom's core and valence shells, less those in an ECP.
 
-The radial functions are PySCF's MINAO where it has the shells: H–Kr but K, and Y–Xe and Hf–Rn
-with an ECP. Elsewhere they are the leading contractions of ANO-RCC. Under a larger ECP than they
-were made for, they are redrawn in the atom's own basis.
+The radial functions are those of PySCF's MINAO, mended, where it has the shells: H–Kr but K, and
+Y–Xe and Hf–Rn with an ECP. Elsewhere they are the leading contractions of ANO-RCC. Under a larger
+ECP than they were made for, they are redrawn in the atom's own basis.
 """
 
 from dataclasses import dataclass
@@ -147,6 +147,12 @@ def natural_radials(number: int) -> dict[int, Radial]:
     return _library("ano", number)
 
 
+def _minao(number: int) -> dict[int, Radial]:
+    # For the d shells of Y, Zr, Nb, Hf and Ta, and the outer s of Nb–Pd, Os and Pt, MINAO holds a
+    # correlating function of its parent basis in place of the atomic orbital.
+    return _library("cc-pvtz-pp" if number > 36 and group(number) <= 10 else "minao", number)
+
+
 def reference_radials(kind: Kind) -> dict[int, Radial]:
     """The radial functions of `explicit_shells(kind)`, by l."""
     z, shells = kind.number, explicit_shells(kind)
@@ -154,7 +160,7 @@ def reference_radials(kind: Kind) -> dict[int, Radial]:
         return {}
     # MINAO's heavy elements are pseudo-orbitals, which start at the shell n = period − 1.
     pseudo = (39 <= z <= 54 and kind.core >= 28) or (72 <= z <= 86 and kind.core >= 60)
-    table = _library("minao", z) if pseudo or (z <= 36 and z != 19) else natural_radials(z)
+    table = _minao(z) if pseudo or (z <= 36 and z != 19) else natural_radials(z)
     radials = {
         l: table[l].columns(
             [s.n - (period(z) - 1 if pseudo else l + 1) for s in shells if s.l == l]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from pyscf import lib, lo
+from pyscf import gto, lib, lo, scf
 
 from gpuloc import InputError
 from gpuloc.atoms import iao
@@ -41,6 +41,20 @@ def test_iodine_has_one_charge_with_any_core():
         iaos = iao.build(mol, coeff)
         charges.append(1 - 2 * np.sum((iaos.coeff[:, iaos.atoms == 0].T @ overlap @ coeff) ** 2))
     assert np.ptp(charges) < 0.07
+
+
+@pytest.mark.parametrize(("symbol", "charge"), [("Zr", 2), ("Nb", 3), ("Ta", 3)])
+def test_an_early_heavy_metals_d_electrons_lie_in_its_d_iaos(symbol, charge):
+    mol = gto.M(atom=symbol, basis="def2-svp", ecp="def2-svp", charge=charge, spin=2, verbose=0)
+    mf = scf.UHF(mol).set(chkfile=None).run(conv_tol=1e-5)
+    coeff, overlap = mf.mo_coeff[0][:, mf.mo_occ[0] > 0], mf.get_ovlp()
+    d = mol.search_ao_label(f"{symbol} .d")
+    expected = np.sum(coeff[d] * (overlap @ coeff)[d])
+    iaos = iao.build(mol, coeff)
+    assert expected > 0.9
+    assert np.sum((iaos.coeff[:, iaos.l == 2].T @ overlap @ coeff) ** 2) == pytest.approx(
+        expected, abs=1e-3
+    )
 
 
 def test_no_orbitals_give_the_orthonormal_reference():

@@ -70,6 +70,19 @@ def test_the_reference_holds_the_shells_outside_the_ecp(arguments, expected):
     assert names(atom(*arguments)) == expected
 
 
+@pytest.mark.parametrize("z", [*range(39, 55), *range(72, 87)])
+def test_each_valence_function_under_an_ecp_is_the_atoms_own_orbital(z):
+    """Against the atomic natural orbitals, whose inner nodes a pseudo-orbital lacks."""
+    minimal = reference(atom(ELEMENTS[z], 28 if z <= 54 else 60))
+    natural = gto.M(atom=ELEMENTS[z], basis="ano", spin=None, verbose=0)
+    overlap = gto.intor_cross("int1e_ovlp", minimal.mol, natural)
+    for row, n, l in np.column_stack([range(len(overlap)), minimal.n, minimal.l])[~minimal.core]:
+        shell = natural.search_ao_label(f"{ELEMENTS[z]} {n}{'spdf'[l]}")
+        # Palladium's 5s is empty in the free atom, and so is not sharply defined.
+        least = 0.85 if (z, l) == (46, 0) else 0.95
+        assert np.linalg.norm(overlap[row, shell]) > least, (n, l)
+
+
 def test_cores_are_counted_without_ghosts_and_ecps():
     atoms = "Fe 0 0 0; Cl 0 0 2; ghost-Cl 0 2 0; I 2 0 0; H 3 3 3"
     mol = gto.M(atom=atoms, basis="def2-svp", ecp={"I": "def2-svp"}, spin=None, verbose=0)
