@@ -64,8 +64,8 @@ def summary(page: str, claims: Iterable[int]) -> str:
     text = f"Of {len(rows)} statements, {len(held)} hold"
     text += f" and {len(failed)} do not."
     if absent:
-        where = ", ".join(map(str, sorted({row[0] for row in absent})))
-        text += f" The other {len(absent)} are open, for want of an SCF (in claims {where})."
+        where = ", ".join(f"claim {claim}" for claim in sorted({row[0] for row in absent}))
+        text += f" The rest are open, for want of an SCF ({where})."
     if failed:
         text += " These do not hold:\n\n" + table(("Claim", "Statement", "Found"), failed)
     return text

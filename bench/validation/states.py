@@ -93,8 +93,9 @@ def _rough(mf: Any, density: np.ndarray | None) -> Any:
 def solve(mol: Any, density: np.ndarray | None = None) -> Any:
     """PBE at loose settings, to save time: by DIIS, then with a level shift, then with damping."""
     mf = _mean_field(mol)
-    # In a bare polyanion plain DIIS diverges, and leaves nothing to go on from.
-    if mol.charge > -2:
+    # In a bare polyanion plain DIIS diverges, and leaves nothing to go on from. In an open shell
+    # it often does, and in a large one the attempt costs more than the safe way.
+    if mol.charge > -2 and not (mol.spin and mol.nao > 350):
         mf.kernel(density)
         if mf.converged:
             return mf
@@ -105,7 +106,9 @@ def solve(mol: Any, density: np.ndarray | None = None) -> Any:
         near = mf.newton().run(mf.mo_coeff, mf.mo_occ, conv_tol=1e-6, max_cycle=12)
         mf.grids.level = 1
         mf.grids.reset()
-        mf.run(near.make_rdm1(), level_shift=0.1, conv_tol=1e-7, max_cycle=150)
+        mf.run(near.make_rdm1(), level_shift=0.1, conv_tol=1e-7, max_cycle=60)
+        if not mf.converged:
+            mf.run(mf.make_rdm1(), conv_tol=1e-5)
     if mf.converged:
         mf.level_shift = 0
         mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
