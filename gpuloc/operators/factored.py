@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
 from gpuloc.operators.driver import Driver
-from gpuloc.operators.protocol import Point, Product, solver_bytes, working_type
+from gpuloc.operators.protocol import Point, Product, rounded, solver_bytes, working_type
 
 # A patch of m orbitals keeps its m + _HALO most populated operators.
 _HALO = 12
@@ -46,7 +46,7 @@ class Factored:
         factors = [factor.astype(dtype, copy=False) @ turn for factor in self.factors]
         left, right = factors[0], factors[-1]
         diagonals = kernels(left).segment_sums(left * right, self.bounds)
-        slope = h.slope(diagonals)[self.owners]
+        slope = rounded(h.slope(diagonals), dtype)[self.owners]
         lagrangian = left.T @ (slope * right)
         if len(factors) == 2:
             lagrangian += right.T @ (slope * left)
@@ -82,13 +82,13 @@ class FactoredPoint(Point):
     def hessian(self, dtype: Any) -> Product:
         xp, source, kernel = self.xp, self.operators, kernels(self.rotation)
         sides = len(self.factors)
-        stack = xp.concatenate([factor.astype(dtype) for factor in self.factors])
+        stack = xp.concatenate([rounded(factor, dtype) for factor in self.factors])
         own = stack.reshape(sides, -1, self.n)
         # In sym(Xᵀ Y), each factor is weighted by the other.
         other = own[::-1]
-        slope = (2 / sides * self.h.slope(self.diagonals).T).astype(dtype)[source.owners]
-        curvature = (4 / sides**2 * self.h.curvature(self.diagonals).T).astype(dtype)
-        shared = (self.lagrangian + self.lagrangian.T).astype(dtype)
+        slope = rounded(2 / sides * self.h.slope(self.diagonals).T, dtype)[source.owners]
+        curvature = rounded(4 / sides**2 * self.h.curvature(self.diagonals).T, dtype)
+        shared = rounded(self.lagrangian + self.lagrangian.T, dtype)
 
         def product(step: Array) -> Array:
             turned = (stack @ step).reshape(own.shape)[::-1]
@@ -99,7 +99,7 @@ class FactoredPoint(Point):
             weighted = response * other
             turned *= slope
             weighted += turned
-            out = stack.T @ weighted.reshape(stack.shape)
+            out = stack.T @ rounded(weighted, dtype).reshape(stack.shape)
             out -= shared @ step
             return out - out.T
 

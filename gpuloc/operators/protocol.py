@@ -135,6 +135,17 @@ def working_type(n: int, error: float, size: float) -> type:
     return np.float32 if n > SINGLE and error > max(1e-2, 1e-6 * size) else np.float64
 
 
+def rounded(array: Array, dtype: Any) -> Array:
+    """`array` in `dtype`; in float32, without the entries far below the largest one's rounding.
+
+    Products of such entries are subnormal, and take some processors a hundred times as long.
+    """
+    if dtype is not np.float32:
+        return array.astype(dtype, copy=False)
+    size = abs(array)
+    return (array * (size > 1e-10 * size.max())).astype(dtype, copy=False)
+
+
 def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
     """The Hessian's (m, m) block for each column K_i, less its diagonal part −2 D_ij K_ji.
 
