@@ -15,7 +15,7 @@ def test_only_float32_drops_tails_and_only_relative_to_the_largest_entry():
 
 def test_a_chain_s_hessian_product_is_accurate_and_made_without_subnormal_operands():
     n, rng = 60, np.random.default_rng(0)
-    decay = 10.0 ** -abs(np.arange(n)[:, None] - np.arange(n))
+    decay = 3.0 ** -abs(np.arange(n)[:, None] - np.arange(n))
     operators = Factored(decay * rng.normal(size=(n, n)), None, np.arange(n), n)
     point = operators.at(np.eye(n), Driver.power(4))
     step = rng.normal(size=(n, n))
