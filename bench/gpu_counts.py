@@ -14,8 +14,8 @@ from unittest import mock
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import gpuloc
-from gpuloc import search
 from gpuloc.device.memory import format_size, parse_size
+from gpuloc.driver import search
 from gpuloc.functionals import METHODS
 from gpuloc.solver import tournament
 from tests.gpu import launches, stand_in

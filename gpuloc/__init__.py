@@ -5,8 +5,9 @@ The names in `__all__` are the whole public interface; every submodule is privat
 
 from gpuloc import ibo, lo
 from gpuloc.analysis import Analysis, analyze
-from gpuloc.api import localize
-from gpuloc.compat import ER, IBO, NDL, NPL, PM, VN, Boys
+from gpuloc.driver.localize import localize
+from gpuloc.driver.own_operators import localize_operators
+from gpuloc.driver.whole_state import localize_scf
 from gpuloc.errors import (
     ConvergenceWarning,
     DeviceError,
@@ -16,10 +17,10 @@ from gpuloc.errors import (
     MemoryLimitError,
 )
 from gpuloc.io import load
-from gpuloc.own_operators import localize_operators
+from gpuloc.lo.localizers import ER, IBO, NDL, NPL, PM, VN, Boys
 from gpuloc.reaction import ReactionPath, follow
 from gpuloc.result import Result
-from gpuloc.state import State, localize_scf
+from gpuloc.state import State
 from gpuloc.view import write_cubes, write_html, write_png
 from gpuloc.wavefunction import Wavefunction
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from gpuloc.compat import IBO
 from gpuloc.errors import InputError
+from gpuloc.lo.localizers import IBO
 
 
 def ibo(

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+# A fractional occupation this close to a whole number counts as that number.
+NEAR_WHOLE = 0.25
+
 
 class Site(NamedTuple):
     """An atom's place in a protein, as a PDB file names it."""

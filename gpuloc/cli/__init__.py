@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _sigterm_raises(), console.showing_warnings():
             if words[:1] == ["doctor"]:
-                return importlib.import_module("gpuloc.doctor").main(words[1:])
+                return importlib.import_module("gpuloc.cli.doctor").main(words[1:])
             # Before parsing, so that only one rank reports a mistyped option.
             if "--mpi" in words:
                 comm = ranks.join()

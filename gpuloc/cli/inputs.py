@@ -11,9 +11,9 @@ from pyscf import gto
 
 from gpuloc import io, scf
 from gpuloc.cli import lists
+from gpuloc.driver.selection import with_spins
 from gpuloc.errors import GpulocError, GpulocWarning, InputError
 from gpuloc.io.structure import Structure, read_structures
-from gpuloc.selection import with_spins
 from gpuloc.wavefunction import Wavefunction
 
 # In the title of a file that -o writes.

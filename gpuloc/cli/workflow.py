@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gpuloc.analysis import analyze
-from gpuloc.api import localize
 from gpuloc.cli import inputs, lists, outputs, report
 from gpuloc.cli.console import Console
+from gpuloc.driver.communicator import Team
+from gpuloc.driver.localize import localize
+from gpuloc.driver.selection import CHOICES, checked_window
+from gpuloc.driver.whole_state import localize_scf
 from gpuloc.errors import InputError
 from gpuloc.reaction import follow
-from gpuloc.selection import CHOICES, checked_window
-from gpuloc.state import localize_scf
-from gpuloc.team import Team
 from gpuloc.wavefunction import Wavefunction
 
 # Options that go to `localize` as they are; one that isn't given keeps the library's default.

@@ -8,6 +8,7 @@ from gpuloc.device.arrays import (
     namespace,
     normal_noise,
     ordered_map,
+    take,
     to_host,
 )
 from gpuloc.device.devices import Device, select
@@ -25,6 +26,7 @@ __all__ = [
     "normal_noise",
     "ordered_map",
     "select",
+    "take",
     "threads_for",
     "to_host",
 ]

@@ -44,6 +44,12 @@ def like(array: Array, template: Array) -> Array:
         return xp.asarray(array)
 
 
+def take(coeff: Any, columns: Any) -> Any:
+    """Those columns of `coeff`, on its device."""
+    with beside(coeff):
+        return coeff[:, namespace(coeff).asarray(np.asarray(columns, dtype=np.int64))]
+
+
 def ordered_map(
     function: Callable[[_Item], _Out], items: Sequence[_Item], template: Array
 ) -> Iterator[_Out]:

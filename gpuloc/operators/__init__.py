@@ -1,8 +1,8 @@
 """The storage forms of the operators o_F, behind one small protocol."""
 
 from gpuloc.operators.dense import Dense
-from gpuloc.operators.driver import Driver
 from gpuloc.operators.factored import Factored
+from gpuloc.operators.objective import Driver
 from gpuloc.operators.protocol import Operators, Point
 from gpuloc.operators.screened import Screened
 

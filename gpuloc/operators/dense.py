@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
-from gpuloc.operators.driver import Driver
+from gpuloc.operators.objective import Driver
 from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes, working_type
 
 # With more operators than this, Hessian products are cheaper from (n, n, n) column blocks.

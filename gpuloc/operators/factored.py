@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
-from gpuloc.operators.driver import Driver
+from gpuloc.operators.objective import Driver
 from gpuloc.operators.protocol import Point, Product, rounded, solver_bytes, working_type
 
 # A patch of m orbitals keeps its m + _HALO most populated operators.

@@ -18,7 +18,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from gpuloc.device import Array, namespace
-from gpuloc.operators.driver import Driver
+from gpuloc.operators.objective import Driver
 
 Product = Callable[[Array], Array]
 # With more orbitals than this, what only steers the search is float32.

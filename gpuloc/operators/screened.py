@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, kernels, namespace, ordered_map, to_host
-from gpuloc.operators.driver import Driver
 from gpuloc.operators.neighbours import SLOTS, NearPairs, nearest_neighbours
+from gpuloc.operators.objective import Driver
 from gpuloc.operators.protocol import Point, Product, solver_bytes
 from gpuloc.operators.tiles import Tile, TileSet
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, Device, namespace, to_host
-from gpuloc.operators.driver import Driver
+from gpuloc.operators.objective import Driver
 from gpuloc.operators.protocol import Operators, Point, Product
 
 # (own work, name, *arguments) → (the result of the own work, the others' answers)

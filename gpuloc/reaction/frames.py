@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
+from gpuloc.device import take
+from gpuloc.driver.meanfield import as_wavefunction
+from gpuloc.driver.selection import Group, select, with_spins
 from gpuloc.errors import InputError
-from gpuloc.meanfield import as_wavefunction
-from gpuloc.selection import Group, select, with_spins
-from gpuloc.subspaces import take
 from gpuloc.wavefunction import Wavefunction
 
 

@@ -11,16 +11,16 @@ from pyscf.data.nist import BOHR
 from scipy.optimize import linear_sum_assignment
 
 from gpuloc.analysis import Analysis, analyze
-from gpuloc.api import localize
-from gpuloc.device import like, to_host
+from gpuloc.device import like, take, to_host
+from gpuloc.driver.localize import localize
+from gpuloc.driver.selection import Group
+from gpuloc.driver.whole_state import assemble, block_checkpoint
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import carry, changes
 from gpuloc.reaction.frames import Frame, prepare
 from gpuloc.reaction.path import Jump, ReactionPath
 from gpuloc.result import Block, Result
-from gpuloc.selection import Group
-from gpuloc.state import State, assemble, block_checkpoint
-from gpuloc.subspaces import take
+from gpuloc.state import State
 
 log = logging.getLogger(__name__)
 

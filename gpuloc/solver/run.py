@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from gpuloc.device import Array, threads_for
 from gpuloc.operators import Driver, Operators, Point
-from gpuloc.solver.newton import Finish
-from gpuloc.solver.record import Ending, Record, Settings
 from gpuloc.solver.sequential import sequential_sweep
+from gpuloc.solver.state import Ending, Record, Settings
 from gpuloc.solver.tournament import tournament_pass
+from gpuloc.solver.trust_region import Finish
 
 # The gradient's error that is good enough for choosing patches.
 ROUGH = 3e-2

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc import search
 from gpuloc.device import Budget, devices, select
 from gpuloc.device.samples import hydrogens
+from gpuloc.driver import search
 from gpuloc.errors import DeviceError, GpulocWarning, InputError, MemoryLimitError
 from tests.gpu import real, stand_in
 from tests.molecules import occupied

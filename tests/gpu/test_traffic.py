@@ -5,9 +5,9 @@ import math
 import pytest
 
 import gpuloc
-from gpuloc import search
-from gpuloc.convention import Convention
 from gpuloc.device.samples import hydrogens
+from gpuloc.driver import search
+from gpuloc.driver.guess import Convention
 from gpuloc.solver import tournament
 from tests.gpu import jobs, launches
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from gpuloc.checks import fragment_atoms
 from gpuloc.device import Budget, Device
+from gpuloc.driver.checks import fragment_atoms
 from gpuloc.functionals import CHARGES, FUNCTIONALS, Job, npl
 from gpuloc.operators import Driver
 from tests import oracle

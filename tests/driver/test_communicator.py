@@ -18,8 +18,8 @@ def ranks():
     if launcher is None:
         pytest.skip("needs mpiexec and mpi4py, which the test extra installs")
     done = subprocess.run(
-        [launcher, "-n", "2", sys.executable, "-m", "tests.ranks"],
-        cwd=Path(__file__).parents[1],
+        [launcher, "-n", "2", sys.executable, "-m", "tests.driver.ranks"],
+        cwd=Path(__file__).parents[2],
         env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
         text=True,

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.convention import Convention
 from gpuloc.device import Array, Budget, to_host
+from gpuloc.driver.communicator import Team
+from gpuloc.driver.guess import Convention
+from gpuloc.driver.region import Guide
+from gpuloc.driver.search import Search, fingerprint, with_smaller_batches
 from gpuloc.errors import GpulocWarning
 from gpuloc.functionals import FUNCTIONALS, Job, Plan
 from gpuloc.operators import Operators
-from gpuloc.region import Guide
 from gpuloc.result import Result
-from gpuloc.search import Search, fingerprint, with_smaller_batches
 from gpuloc.solver import Record
-from gpuloc.team import Team
 
 # An orbital belongs to a region if this much of it lies on the region's atoms.
 _INSIDE = 0.6

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.checks import atom_index
 from gpuloc.device import Array, Budget
+from gpuloc.driver.checks import atom_index
 from gpuloc.errors import InputError
 from gpuloc.functionals import Job, populations
 from gpuloc.operators import Driver

@@ -7,12 +7,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpuloc.api import localize
-from gpuloc.device import like, to_host
+from gpuloc.device import like, take, to_host
+from gpuloc.driver.localize import localize
+from gpuloc.driver.own_operators import localize_operators
 from gpuloc.errors import ConvergenceWarning, InputError
-from gpuloc.own_operators import localize_operators
 from gpuloc.result import Result
-from gpuloc.subspaces import take
 
 _TOL = 1e-6
 # How far from 1 an orbital's weight in a caller's own IAOs may be.

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc import checks
-from gpuloc.convention import irregular
 from gpuloc.device import Array, Budget, like, namespace, select, to_host
+from gpuloc.driver import checks
+from gpuloc.driver.guess import irregular
+from gpuloc.driver.search import Progress, Search, driver, with_smaller_batches
 from gpuloc.functionals.job import Built
 from gpuloc.operators import Dense
 from gpuloc.result import Result
-from gpuloc.search import Progress, Search, driver, with_smaller_batches
 
 
 def localize_operators(

@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpuloc.checks import is_whole
 from gpuloc.device import Array, Budget, Device, to_host
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import ADVICE, parse_size, resident_memory
+from gpuloc.driver.checkpoint import Checkpoint
+from gpuloc.driver.checks import is_whole
 from gpuloc.errors import ConvergenceWarning, InputError, MemoryLimitError
 from gpuloc.functionals.job import Built
 from gpuloc.operators import Driver
 from gpuloc.result import Maximum, Result
 from gpuloc.solver import Record, Settings, maximize
-from gpuloc.solver.checkpoint import Checkpoint
 from gpuloc.solver.rotations import random_rotation
 
 logger = logging.getLogger(__name__)

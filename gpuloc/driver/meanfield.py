@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import to_host
+from gpuloc.driver.selection import with_spins
 from gpuloc.errors import ConvergenceWarning, InputError
-from gpuloc.selection import NEAR_WHOLE, with_spins
-from gpuloc.wavefunction import Wavefunction
+from gpuloc.wavefunction import NEAR_WHOLE, Wavefunction
 
 
 def as_wavefunction(source: Any) -> Wavefunction:

@@ -12,9 +12,9 @@ from gpuloc.operators.protocol import SINGLE
 from gpuloc.solver.cg import dot
 from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
 from gpuloc.solver.model import Model
-from gpuloc.solver.record import Record, Settings
 from gpuloc.solver.rotations import cayley
 from gpuloc.solver.shells import reorient_shells
+from gpuloc.solver.state import Record, Settings
 from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)

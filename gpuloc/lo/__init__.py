@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from gpuloc import ibo
-from gpuloc.compat import ER, IBO, NDL, NPL, PM, VN, Boys
+from gpuloc.lo.localizers import ER, IBO, NDL, NPL, PM, VN, Boys
 
 __all__ = ["ER", "IBO", "NDL", "NPL", "PM", "VN", "Boys", "ibo"]
 

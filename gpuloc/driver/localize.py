@@ -5,15 +5,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from gpuloc import checks
 from gpuloc.device import Array, like, select
+from gpuloc.driver import checks
+from gpuloc.driver.communicator import Team
+from gpuloc.driver.pipeline import localize_job
+from gpuloc.driver.region import atoms_within
+from gpuloc.driver.search import Progress, Search, above, choice, driver
 from gpuloc.errors import InputError
 from gpuloc.functionals import CHARGES, FUNCTIONALS, METHODS, Job
-from gpuloc.pipeline import localize_job
-from gpuloc.region import atoms_within
 from gpuloc.result import Result
-from gpuloc.search import Progress, Search, above, choice, driver
-from gpuloc.team import Team
 
 
 def localize(

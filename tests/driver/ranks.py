@@ -1,4 +1,4 @@
-"""The program that test_team.py runs on two MPI ranks. Rank 0 prints both ranks' findings."""
+"""The program that test_communicator.py runs on two MPI ranks. Rank 0 prints the findings."""
 
 import json
 

@@ -14,7 +14,7 @@ from gpuloc.device import Device, to_host
 from gpuloc.errors import InputError
 from gpuloc.io.output import atomic_path, check_writable
 from gpuloc.result import Step
-from gpuloc.solver.record import Ending, Record
+from gpuloc.solver.state import Ending, Record
 
 FORMAT = "gpuloc-checkpoint"
 VERSION = 2

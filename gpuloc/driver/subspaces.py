@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import beside, like, namespace, to_host
+from gpuloc.device import beside, like, namespace, take, to_host
 from gpuloc.errors import InputError
 
 # An orbital with this weight on core IAOs is a core orbital as it stands.
@@ -29,12 +29,6 @@ def replaced(array: Any, columns: Any, values: Any) -> Any:
         index = xp.asarray(np.asarray(columns, dtype=np.int64))
         copy[(slice(None), index) if copy.ndim == 2 else index] = values
     return copy
-
-
-def take(coeff: Any, columns: Any) -> Any:
-    """Those columns of `coeff`, on its device."""
-    with beside(coeff):
-        return coeff[:, namespace(coeff).asarray(np.asarray(columns, dtype=np.int64))]
 
 
 class Shells:

@@ -2,7 +2,8 @@ import sys
 
 import pytest
 
-from gpuloc import cli, doctor
+from gpuloc import cli
+from gpuloc.cli import doctor
 from gpuloc.device import cuda
 from gpuloc.functionals import METHODS
 from tests.gpu import fake_gpu4pyscf

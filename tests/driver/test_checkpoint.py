@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.convention import Convention
-from gpuloc.solver import checkpoint
+from gpuloc.driver import checkpoint
+from gpuloc.driver.guess import Convention
 from tests import oracle
 from tests.molecules import occupied
 

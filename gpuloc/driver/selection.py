@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc import subspaces
 from gpuloc.device import to_host
+from gpuloc.driver import subspaces
 from gpuloc.errors import GpulocWarning, InputError
-from gpuloc.wavefunction import Wavefunction
+from gpuloc.wavefunction import NEAR_WHOLE, Wavefunction
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +23,6 @@ CHOICES = ("occupied", "valence", "valence-virtual", "virtual")
 
 # Occupations this close are the same one, up to the digits that a file prints.
 EQUAL = 1e-4
-# A fractional occupation this close to a whole number counts as that number.
-NEAR_WHOLE = 0.25
 
 
 @dataclass(frozen=True)
