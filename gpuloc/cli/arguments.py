@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import gpuloc
+from gpuloc.cli import output_options
 from gpuloc.errors import InputError
 
 EXAMPLE = Path(gpuloc.__file__).with_name("data") / "acrolein.xyz"
@@ -96,15 +97,7 @@ def parser() -> argparse.ArgumentParser:
     add("--flip-spin", "ATOMS", "reverse these atoms' spin in the high-spin state of --spin")
     add("--allow-long", None, "run a DFT job that is estimated to take over 12 hours")
 
-    add = group("output")
-    add("-o --output", "FILE", "all orbitals, as .molden or .fchk")
-    add("--json", "FILE", "the results and the analysis")
-    add("--csv", "FILE", "one row for each orbital")
-    add("--html", "FILE", "an offline page with the table and a 3D view")
-    add("--png", "FILE", "a labelled sheet of orbitals")
-    add("--cube", "DIR", "a cube file for each orbital shown")
-    add("--show", "WHICH", "the orbitals to draw: all, or numbers such as 5,8-10,12b")
-    add("--enclosed", "SHARE", "of an orbital's density within its surface (0.8)", type=float)
+    output_options.declare(group("output"))
 
     add = group("running")
     add("--device", "NAME", "auto (default), cpu, cuda or cuda:N", default="auto", type=str.lower)
@@ -135,7 +128,5 @@ def parse(words: list[str], out: Callable[[str], None]) -> argparse.Namespace | 
         root.error("give an INPUT file, or try --example")
     if args.radius is not None and args.around is None:
         root.error("--radius needs --around")
-    for flag in ("show", "enclosed"):
-        if getattr(args, flag) is not None and not (args.html or args.png or args.cube):
-            root.error(f"--{flag} needs --html, --png or --cube")
+    output_options.check(args, root.error)
     return args
