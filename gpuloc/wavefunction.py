@@ -28,6 +28,10 @@ class Wavefunction:
         title: the source's own title, as plain text.
         notes: each repair or assumption made in reading it.
         sites: one entry an atom, where the source names residues.
+        partial: whether the source lacks some of the occupied orbitals, as a file with only an
+            active space or one spin does. The atoms are real, but no charge, spin or oxidation
+            state follows from the orbitals; `mol.charge` and `mol.spin` are the source's own
+            where it states them, and otherwise mean nothing.
     """
 
     mol: Any
@@ -37,6 +41,7 @@ class Wavefunction:
     title: str = ""
     notes: tuple[str, ...] = ()
     sites: tuple[Site, ...] | None = None
+    partial: bool = False
 
     @property
     def unrestricted(self) -> bool:
