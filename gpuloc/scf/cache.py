@@ -1,6 +1,7 @@
 """Saved SCFs: PySCF checkpoints, named by a hash of all that decides their content."""
 
 import hashlib
+import io
 import json
 import logging
 import os
@@ -60,15 +61,19 @@ def write(path: Path, mol: Any, solution: Solution) -> bool:
     final = mol.copy()
     final.spin = solution.spin
     extra = {"version": VERSION, "spin": solution.spin, "notes": solution.notes}
+    # The file is made in memory, because HDF5 crashes the process when a write to disk fails.
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file["mol"] = final.dumps()
+        file.attrs["gpuloc"] = json.dumps(extra)
+        file["scf/e_tot"] = solution.e_tot
+        for name in _ARRAYS:
+            # The checksum makes HDF5 refuse an array that has been damaged since.
+            file.create_dataset(f"scf/{name}", data=getattr(solution, name), fletcher32=True)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_path(path) as temporary, h5py.File(temporary, "w", locking=False) as file:
-            file["mol"] = final.dumps()
-            file.attrs["gpuloc"] = json.dumps(extra)
-            file["scf/e_tot"] = solution.e_tot
-            for name in _ARRAYS:
-                # The checksum makes HDF5 refuse an array that has been damaged since.
-                file.create_dataset(f"scf/{name}", data=getattr(solution, name), fletcher32=True)
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(image.getbuffer())
     except (OSError, InputError) as error:
         message = f"the SCF could not be saved ({error}); set GPULOC_CACHE to a writable directory"
         warnings.warn(message, GpulocWarning, stacklevel=3)

@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import gto, lib
 
 from gpuloc.device import Device, to_host
+from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import format_size, free_host_memory
 from gpuloc.errors import DeviceError, GpulocError, GpulocWarning, InputError, MemoryLimitError
 from gpuloc.scf import broken_symmetry, guesses
@@ -20,6 +21,7 @@ from gpuloc.wavefunction import Wavefunction
 CONV_TOL = 1e-9
 CYCLES = 60
 MOST_HOURS = 12
+GPU_HIGHEST_L = 4
 _SMALLER = "use --scf xtb, a smaller --basis, or a model of the site"
 
 
@@ -110,7 +112,7 @@ def solve(
     progress: Progress,
 ) -> Solution:
     """The SCF from `guess`, or from `high_spin` with the atoms `flipped`, or else from atoms."""
-    package = "gpu4pyscf" if device.is_gpu and _has_gpu4pyscf() else "pyscf"
+    package = "gpu4pyscf" if device.is_gpu and _fits_gpu(mol) and _has_gpu4pyscf() else "pyscf"
     on_gpu = package != "pyscf"
     host = min(0.8 * free_host_memory(), limit or np.inf)
     check_size(mol, on_gpu, min(host, device.free_memory()) if on_gpu else host, allow_long)
@@ -132,13 +134,28 @@ def solve(
             solution = replace(solution, notes=(note, *solution.notes))
         else:
             solution = converge(mol.spin, None, "SCF")
-    except MemoryError as error:
+    except (MemoryError, RuntimeError) as error:
+        if not out_of_memory(error):
+            raise
         kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "--scf xtb")
         raise kind(f"the SCF ran out of memory ({error}); try {advice}") from error
     device.release()
     notes = [broken_symmetry.describe(mol, solution, flipped)] if flipped else []
     notes += ["the SCF ran on the GPU, by GPU4PySCF"] * on_gpu
     return replace(solution, notes=(*solution.notes, *notes))
+
+
+def _fits_gpu(mol: Any) -> bool:
+    """GPU4PySCF's integrals end at g functions, and it fails on a bare assertion beyond."""
+    highest = max(mol.bas_angular(shell) for shell in range(mol.nbas))
+    if highest > GPU_HIGHEST_L:
+        warnings.warn(
+            f"the SCF runs on the CPU, as the basis has functions with l = {highest} and "
+            f"GPU4PySCF takes them only up to l = {GPU_HIGHEST_L}",
+            GpulocWarning,
+            stacklevel=4,
+        )
+    return highest <= GPU_HIGHEST_L
 
 
 def _has_gpu4pyscf() -> bool:

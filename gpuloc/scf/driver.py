@@ -63,7 +63,7 @@ def run(
         raise InputError(f"unknown SCF {scf!r}; choose dft or xtb")
 
     def recall_or_solve(atoms: Sequence[int]) -> tuple[Solution, str]:
-        path = cache.path_for(mol, xc or level, atoms, guess)
+        path = cache.path_for(mol, xc or xtb.SAVED_LEVEL, atoms, guess)
         if found := cache.read(path, mol):
             return found, f"read from {path}"
         if xc is None:

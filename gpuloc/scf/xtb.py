@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,16 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from gpuloc.device.memory import format_size, free_host_memory
-from gpuloc.errors import GpulocError, InputError, MemoryLimitError
+from gpuloc.errors import GpulocError, GpulocWarning, InputError, MemoryLimitError
 from gpuloc.extras import require
 from gpuloc.scf import xtb_worker
 from gpuloc.scf.job import Progress, Solution, build_molecule
 from gpuloc.scf.slater import expansion
 
 LEVEL = "GFN2-xTB in ALPB water"
+# The level's name in the cache. States saved under LEVEL alone were never checked, and are wrong
+# if they were computed with several threads.
+SAVED_LEVEL = f"{LEVEL}, confirmed"
 # How far from orthonormal tblite's orbitals may be in the basis that is rebuilt here.
 BASIS_ERROR = 1e-3
 # An ECP with no potential takes the cores off the nuclear charges.
@@ -54,7 +58,28 @@ def molecule(structure: Any, charge: int, spin: int) -> Any:
         basis[symbol] = sorted(shells, key=lambda shell: shell[0])
         if core := number - round(sum(element["refocc"])):
             ecp[symbol] = [core, _NO_POTENTIAL]
+    cores = sum(ecp[symbol][0] for symbol in structure.symbols if symbol in ecp)
+    _check_f_shells(structure, int(structure.numbers.sum()) - cores - charge, spin)
     return build_molecule(structure, basis, ecp, charge, spin)
+
+
+def _check_f_shells(structure: Any, electrons: int, spin: int) -> None:
+    """GFN2-xTB keeps the 4f electrons of a trivalent lanthanide in its core, spin and all."""
+    pairs = zip(structure.symbols, structure.numbers.tolist(), strict=True)
+    filling = {symbol: number - 57 for symbol, number in pairs if 58 <= number <= 70}
+    if not filling:
+        return
+    shells = ", ".join(f"{symbol}(III), 4f{count}" for symbol, count in filling.items())
+    frozen = f"GFN2-xTB freezes the 4f shell in the core, as that of {shells}"
+    # One electron more or less in the shell would still be its spin, in another oxidation state.
+    least = max(1, min(min(count, 14 - count) for count in filling.values()) - 1)
+    if spin >= least or (electrons - spin) % 2:
+        raise InputError(
+            f"{frozen}, so it can't describe this state with spin {spin}. Leave the 4f electrons "
+            "out of --spin if the metal is trivalent; otherwise use --scf dft"
+        )
+    message = f"{frozen}; the orbitals and the spin leave those electrons out"
+    warnings.warn(message, GpulocWarning, stacklevel=4)
 
 
 def solve(mol: Any, limit: int | None, progress: Progress) -> Solution:
@@ -82,14 +107,13 @@ def solve(mol: Any, limit: int | None, progress: Progress) -> Solution:
 
 def _run_worker(mol: Any, progress: Progress) -> dict[str, Any]:
     numbers = [pyscf.gto.charge(symbol) for symbol in mol.elements]
-    # This library links to PySCF's optimized BLAS, and knows where that finds its own libraries.
-    blas = Path(pyscf.__file__).parent.glob("lib/libnp_helper.so")
+    libraries = Path(pyscf.__file__).with_name("lib")
     progress("xTB SCF", "starting")
     with tempfile.TemporaryDirectory(prefix="gpuloc-") as folder:
         job = {"numbers": numbers, "positions": mol.atom_coords()}
         np.savez(Path(folder, "in.npz"), charge=mol.charge, spin=mol.spin, **job)
         # -P keeps the script's own folder, with its cache.py and others, off the import path.
-        command = [sys.executable, "-P", xtb_worker.__file__, folder, *map(str, blas)]
+        command = [sys.executable, "-P", xtb_worker.__file__, folder, str(libraries)]
         with subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
@@ -112,6 +136,11 @@ def _run_worker(mol: Any, progress: Progress) -> dict[str, Any]:
             raise GpulocError(
                 f"the xTB SCF did not converge with {tried} ({last}); check the hydrogens, "
                 "--charge and --spin"
+            )
+        if worker.returncode == xtb_worker.UNCONFIRMED:
+            raise GpulocError(
+                f"tblite's result failed its check, and is not used ({last}); try "
+                "OMP_NUM_THREADS=1, or another build of tblite"
             )
         if worker.returncode:
             raise GpulocError(f"tblite ended with status {worker.returncode} ({last})")

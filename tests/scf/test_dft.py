@@ -1,3 +1,4 @@
+import resource
 import sys
 from dataclasses import replace
 
@@ -82,6 +83,22 @@ def test_an_unwritable_cache_only_warns(saved):
     saved.write_text("a file in the folder's place")
     with pytest.warns(gpuloc.GpulocWarning, match="GPULOC_CACHE"):
         assert scf.run(WATER, **CHEAP).mo_occ.sum() == 10
+
+
+def test_a_disk_that_fills_up_costs_only_the_saved_copy(saved):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.warns(gpuloc.GpulocWarning, match="could not be saved"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+        try:
+            wfn = scf.run(WATER, **CHEAP)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert wfn.mo_occ.sum() == 10 and not list(saved.iterdir())
+
+
+def test_a_saved_scf_keeps_the_name_that_the_first_release_gave_it(saved):
+    scf.run(structure("H 0 0 0; H 0 0 0.74"), **CHEAP)
+    assert [path.name for path in saved.iterdir()] == ["scf-0b0420aee45569368f38.chk"]
 
 
 def test_a_guess_follows_a_turned_molecule():
@@ -203,3 +220,30 @@ def test_with_a_gpu_and_no_gpu4pyscf_the_scf_warns_and_runs_on_the_cpu(monkeypat
         wfn = scf.run(WATER, **CHEAP)
     expected = gto.M(atom=GEOMETRIES["water"], verbose=0).RHF().density_fit().run()
     assert energy(wfn) == pytest.approx(expected.e_tot, abs=1e-7)
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        self.status = status
+
+
+@pytest.mark.parametrize(("status", "raised"), [(2, gpuloc.DeviceError), (700, CUDARuntimeError)])
+def test_a_failed_allocation_outside_cupy_s_pool_is_lack_of_memory(monkeypatch, status, raised):
+    def fail(*args, **options):
+        raise CUDARuntimeError(status)
+
+    monkeypatch.setattr(driver, "select", lambda *_: PretendedGpu())
+    monkeypatch.setitem(sys.modules, "gpu4pyscf", pyscf)
+    monkeypatch.setattr(dft, "_mean_field", fail)
+    with pytest.raises(raised, match="--device cpu" if status == 2 else "700"):
+        scf.run(WATER, **CHEAP)
+
+
+def test_a_basis_beyond_g_functions_is_kept_from_gpu4pyscf(monkeypatch):
+    monkeypatch.setitem(sys.modules, "gpu4pyscf", pyscf)
+    mol = gto.M(atom="He 0 0 0", basis=[[0, [0.8, 1.0]], [5, [1.0, 1.0]]], verbose=0)
+    monkeypatch.setattr(dft, "molecule", lambda *_: mol)
+    monkeypatch.setattr(driver, "select", lambda *_: PretendedGpu())
+    with pytest.warns(gpuloc.GpulocWarning, match="on the CPU.*l = 5"):
+        wfn = scf.run(structure("He 0 0 0"), **CHEAP)
+    assert energy(wfn) == pytest.approx(mol.RHF().kernel(), abs=1e-4)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import psutil
 import pytest
@@ -5,6 +7,7 @@ from pyscf import gto
 
 import gpuloc
 from gpuloc import scf
+from gpuloc.scf import cache, xtb, xtb_worker
 from gpuloc.scf.slater import expansion
 from tests.scf.structures import energy, structure
 
@@ -65,3 +68,57 @@ def test_what_xtb_can_t_do_is_refused_before_it_runs():
         scf.run(structure("U 0 0 0"), scf="xtb")
     with pytest.raises(gpuloc.MemoryLimitError, match="needs about"):
         scf.run(structure("formaldehyde"), scf="xtb", max_memory="1kB")
+
+
+def test_two_threads_give_the_state_of_one(monkeypatch, tmp_path):
+    states = []
+    for threads in "12":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setenv("GPULOC_CACHE", str(tmp_path / threads))
+        states.append(scf.run(structure("O 0 0 0; H 0 .757 .587; H 0 -.757 .587"), scf="xtb"))
+    assert [energy(wfn) for wfn in states] == pytest.approx([-5.08482] * 2, abs=1e-5)
+    assert np.allclose(states[0].mo_energy, states[1].mo_energy, atol=1e-8)
+
+
+def test_the_state_of_another_hamiltonian_is_not_confirmed():
+    job = {"numbers": np.array([8, 1, 1]), "positions": xtb_worker.WATER, "charge": 0, "spin": 0}
+    stretched = job | {"positions": 1.05 * xtb_worker.WATER}
+    for source, right in ((job, True), (stretched, False)):
+        result = xtb_worker.calculator_for(source, {"verbosity": 0}).singlepoint()
+        assert xtb_worker.confirmed(job, result) is right
+
+
+def test_a_tblite_that_gets_water_wrong_is_not_used(monkeypatch, tmp_path):
+    monkeypatch.setattr(xtb_worker, "quiet_energy", lambda *_: -10.094)
+    assert xtb_worker.main(tmp_path, []) == xtb_worker.UNCONFIRMED
+
+
+def test_an_unchecked_saved_state_is_not_served_but_still_opens(saved):
+    water = structure("water")
+    right = scf.run(water, scf="xtb")
+    (path,) = saved.iterdir()
+    unchecked = cache.path_for(right.mol, "GFN2-xTB in ALPB water", (), None)
+    cache.write(unchecked, right.mol, replace(cache.read(path, right.mol), e_tot=-10.094))
+    path.unlink()
+    assert energy(scf.run(water, scf="xtb")) == pytest.approx(energy(right), abs=1e-7)
+    assert gpuloc.load(unchecked).mo_occ.sum() == pytest.approx(8)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "spin"),
+    [
+        ("Eu 0 0 0; Cl 0 2.3 1.2; Cl 0 -2.3 1.2", 7),
+        ("Yb 0 0 0; Cl 0 2.3 1.2; Cl 0 -2.3 1.2", 0),
+        ("Nd 0 0 0; F 2.1 0 0; F -1 1.8 0; F -1 -1.8 0", 3),
+        ("Tb 0 0 0; F 2.1 0 0; F -1 1.8 0; F -1 -1.8 0", 6),
+    ],
+)
+def test_a_state_that_needs_the_4f_shell_is_refused(atoms, spin):
+    with pytest.raises(gpuloc.InputError, match=r"4f shell.*--scf dft"):
+        scf.run(structure(atoms), scf="xtb", spin=spin)
+
+
+def test_a_trivalent_lanthanide_is_said_to_lack_its_4f_electrons():
+    with pytest.warns(gpuloc.GpulocWarning, match=r"Gd\(III\), 4f7"):
+        mol = xtb.molecule(structure("Gd 0 0 0; F 2.1 0 0; F -1 1.8 0; F -1 -1.8 0"), 0, 0)
+    assert mol.nelectron == 3 + 3 * 7
