@@ -1,7 +1,10 @@
-"""What the analysis says of one orbital, and of one metal."""
+"""The records that the analysis is made of."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from gpuloc.wavefunction import Wavefunction
 
 KINDS = (
     "core",
@@ -24,6 +27,12 @@ KINDS = (
     "bent bond*",
     "outer",
 )
+
+# The real d functions, in PySCF's order.
+SHAPES = ("xy", "yz", "z2", "xz", "x2-y2")
+
+# An α and a β orbital that overlap less than this are a magnetic pair, and not one closed shell.
+MAGNETIC = 0.95
 
 
 class Character(NamedTuple):
@@ -106,3 +115,53 @@ class Metal:
     oxidation_state: float | None
     margin: float | None
     warning: str | None
+
+
+class ActiveSpace(tuple[int, int, Any]):
+    """The tuple `(ncas, nelecas, mo_coeff)`, which also knows its orbitals' names.
+
+    Attributes:
+        ncas: the number of active orbitals.
+        nelecas: the number of active electrons.
+        mo_coeff: (nao, nmo) the core, the active and the virtual orbitals, in that order.
+        ncore: the number of core orbitals, which is the column of the first active one.
+        labels: each active orbital's name, such as "Fe1 3d z2 bonding partner".
+        wavefunction: the same orbitals with their molecule and starting occupations.
+    """
+
+    labels: tuple[str, ...]
+    wavefunction: Wavefunction
+
+    def __new__(cls, nelecas: int, labels: Sequence[str], wfn: Wavefunction) -> "ActiveSpace":
+        self = super().__new__(cls, (len(labels), int(nelecas), wfn.mo_coeff))
+        self.labels, self.wavefunction = tuple(labels), wfn
+        return self
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.nelecas, self.labels, self.wavefunction
+
+    @property
+    def ncas(self) -> int:
+        return self[0]
+
+    @property
+    def nelecas(self) -> int:
+        return self[1]
+
+    @property
+    def mo_coeff(self) -> Any:
+        return self[2]
+
+    @property
+    def ncore(self) -> int:
+        return int(self.wavefunction.mol.nelectron - self.nelecas) // 2
+
+    def __repr__(self) -> str:
+        occ = self.wavefunction.mo_occ
+        rows = enumerate(self.labels, self.ncore)
+        return "\n".join(
+            [
+                f"active space: {self.nelecas} electrons in {self.ncas} orbitals",
+                *(f"{index + 1:5d}  {occ[index]:.2f}  {label}" for index, label in rows),
+            ]
+        )

@@ -105,6 +105,14 @@ class Skeleton:
             if not any(self.bonded(a, b) and stretch[b] < 0.85 * stretch[a] for b in near)
         )
 
+    def donor_groups(self, metal: int) -> list[np.ndarray]:
+        """A metal's non-metal donors; those bonded together, as in a Cp ring, are one group."""
+        donors = np.array([a for a in self.ligands(metal) if not self.is_metal[a]], dtype=int)
+        if not len(donors):
+            return []
+        count, group = connected_components(self._bonds[donors][:, donors], directed=False)
+        return [donors[group == k] for k in range(count)]
+
     @cached_property
     def _bonds(self) -> Any:
         """Sparse (natm, natm) lengths of the bonds between non-metals."""

@@ -10,6 +10,9 @@ def declare(add: Callable[..., None]) -> None:
     add("-o --output", "FILE", "all orbitals, as .molden or .fchk")
     add("--json", "FILE", "the results and the analysis")
     add("--csv", "FILE", "one row for each orbital")
+    add("--active", "FILE", "orbitals for a CASSCF of the d shells, as .molden or .fchk")
+    add("--active-metals", "LIST", "whose d shells are active, such as Fe or Fe1,Cu7 (all)")
+    add("--double-shell", "", "add a second d shell to the active space")
     add("--html", "FILE", "an offline page with the table and a 3D view")
     add("--png", "FILE", "a labelled sheet of orbitals")
     add("--cube", "DIR", "a cube file for each orbital shown")
@@ -22,3 +25,6 @@ def check(args: Namespace, error: Callable[[str], NoReturn]) -> None:
     for flag in ("show", "enclosed"):
         if getattr(args, flag) is not None and not (args.html or args.png or args.cube):
             error(f"--{flag} needs --html, --png or --cube")
+    for flag in ("active_metals", "double_shell"):
+        if getattr(args, flag) and not args.active:
+            error(f"--{flag.replace('_', '-')} needs --active")

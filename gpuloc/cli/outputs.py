@@ -5,15 +5,15 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gpuloc import io, view
-from gpuloc.analysis import Analysis, Orbital
+from gpuloc.analysis import Analysis, Orbital, active_space, save
+from gpuloc.atoms.basis import atomic_numbers
+from gpuloc.atoms.minimal import group
 from gpuloc.cli import lists, report
 from gpuloc.cli.console import Console
-from gpuloc.cli.inputs import MARK
 from gpuloc.errors import InputError
 from gpuloc.io.output import atomic_path, check_writable
 from gpuloc.state import State
@@ -43,6 +43,10 @@ def check_paths(args: Namespace, frames: int) -> None:
     files.append(("--checkpoint", args.checkpoint))
     if args.output is not None:
         files += [("-o", path) for path in frame_paths(args.output, frames)]
+    if args.active is not None:
+        if frames > 1:
+            raise InputError("--active takes one structure or wavefunction, and this is a path")
+        files.append(("--active", args.active))
     taken: dict[str, str] = {}
     for flag, path in [*files, ("--cube", args.cube)]:
         if path is None:
@@ -56,13 +60,15 @@ def check_paths(args: Namespace, frames: int) -> None:
         other = taken.setdefault(os.path.realpath(path), flag)
         if other != flag and path != os.devnull:
             raise InputError(f"{path}: is given to both {other} and {flag}")
-    if args.output is not None:
-        io.check_format(args.output)
+    for path in filter(None, (args.output, args.active)):
+        io.check_format(path)
 
 
 def check_basis(args: Namespace, mol: Any) -> None:
-    if args.output is not None:
-        io.check_format(args.output, mol)
+    for path in filter(None, (args.output, args.active)):
+        io.check_format(path, mol)
+    if args.active is not None and not any(3 <= group(z) <= 12 for z in atomic_numbers(mol) if z):
+        raise InputError("--active needs a metal with a valence d or f shell")
 
 
 def write(
@@ -77,7 +83,7 @@ def write(
         paths = frame_paths(args.output, len(states))
         for path, state, analysis in zip(paths, states, analyses, strict=True):
             console.progress("writing", path)
-            _write_orbitals(path, state, analysis)
+            save(path, state, analysis=analysis)
             yield path
     if args.json:
         content = report.document(args.inputs, localized, analyses, console.warned)
@@ -86,6 +92,13 @@ def write(
     if args.csv:
         _write_text(args.csv, report.csv_text(analyses))
         yield args.csv
+    if args.active:
+        console.progress("writing", args.active)
+        around = _metals(args.active_metals)
+        space = active_space(states[0], around=around, double_shell=args.double_shell)
+        save(args.active, space)
+        console.out(f"\n{space}\n")
+        yield args.active
 
     style = {} if args.enclosed is None else {"enclosed": args.enclosed}
     known = analyses[0] if len(states) == 1 else None
@@ -116,15 +129,12 @@ def _write_text(path: str, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
-def _write_orbitals(path: str, state: State, analysis: Analysis) -> None:
-    wfn = state.wavefunction
-    labels = [[""] * len(occ) for _, occ, _ in wfn.spins()]
-    for orbital in analysis.orbitals:
-        labels[orbital.spin][orbital.index] = orbital.label
-    # The mark comes first, as fchk keeps only 72 characters.
-    own = re.sub(rf"^\w+ orbitals {MARK}(: )?", "", wfn.title)
-    title = f"{state.method.upper()} orbitals {MARK}" + f": {own}" * bool(own)
-    io.write(path, replace(wfn, title=title), labels=labels)
+def _metals(text: str | None) -> list[str | int] | None:
+    """The entries of --active-metals as `active_space` takes them; numbers are typed from 1."""
+    if text is None:
+        return None
+    words = [word.strip() for word in text.split(",")]
+    return [int(word) - 1 if word.isdecimal() else word for word in words]
 
 
 def _shown(text: str | None, state: State, analysis: Analysis) -> list[Orbital] | None:

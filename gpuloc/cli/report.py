@@ -66,6 +66,11 @@ def heading(inputs: Sequence[str], states: Sequence[State], warned: Sequence[str
     return "\n".join(map(one_line, lines))
 
 
+def explanation(analysis: Analysis) -> str:
+    """What the command prints of one state's analysis."""
+    return analysis.table()
+
+
 def _block(block: Block) -> dict[str, Any]:
     result = block.result
     region = result.region
