@@ -14,8 +14,8 @@ class State:
 
     Attributes:
         wavefunction: all orbitals, with the localized ones in the columns that they replace.
-            Its `mo_energy` holds the diagonal Fock elements Σ_k U_ki² ε_k, in hartree, and its
-            `notes` what was assumed.
+            Its `mo_energy` holds the diagonal Fock elements Σ_k U_ki² ε_k, in hartree (NaN
+            where the input's orbitals were not canonical), and its `notes` what was assumed.
         blocks: each set of orbitals that was localized, α before β and fullest first.
         method: the functional's name.
     """

@@ -32,6 +32,9 @@ class Wavefunction:
             active space or one spin does. The atoms are real, but no charge, spin or oxidation
             state follows from the orbitals; `mol.charge` and `mol.spin` are the source's own
             where it states them, and otherwise mean nothing.
+        noncanonical: for each set of orbitals, the columns between which the Fock matrix is not
+            diagonal, as after a localization. Mixing them gives orbitals of unknown energy.
+        active: for each set of orbitals, the columns of a CASSCF object's active space.
     """
 
     mol: Any
@@ -42,6 +45,8 @@ class Wavefunction:
     notes: tuple[str, ...] = ()
     sites: tuple[Site, ...] | None = None
     partial: bool = False
+    noncanonical: tuple[tuple[int, ...], ...] = ()
+    active: tuple[tuple[int, ...], ...] = ()
 
     @property
     def unrestricted(self) -> bool:

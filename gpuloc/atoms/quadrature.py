@@ -79,7 +79,7 @@ class _Sampler:
 
 
 def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[int, np.ndarray]]:
-    """Each real atom, and (rank, n) rows whose Gram matrix is its operator."""
+    """Each atom that has a share, and (rank, n) rows whose Gram matrix is its operator."""
     numbers, coords = atomic_numbers(mol), mol.atom_coords()
     share = Becke(mol) if charges == "becke" else Hirshfeld(mol)
     sample = _Sampler(mol)
@@ -95,6 +95,8 @@ def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[i
             if keep.any():
                 functions, values = sample(p[keep], w[keep])
                 pieces.append((functions, values.T @ values))
+        if not any(len(functions) for functions, _ in pieces):
+            continue  # A centre with no functions of its own may have no share in any orbital.
         used = np.unique(np.concatenate([functions for functions, _ in pieces]))
         matrix = np.zeros((len(used), len(used)))
         for functions, piece in pieces:
@@ -114,8 +116,9 @@ def fuzzy_atoms(mol: Any, mo_coeff: np.ndarray, charges: str) -> tuple[np.ndarra
     """
     if mo_coeff.shape[1] == 0 or not atomic_numbers(mol).any():
         return np.zeros((0, mo_coeff.shape[1])), np.zeros(0, dtype=int)
-    atoms, parts = zip(*_operators(mol, mo_coeff, charges), strict=True)
-    left = np.vstack(parts)
+    found = dict(_operators(mol, mo_coeff, charges))
+    atoms, parts = list(found), list(found.values())
+    left = np.vstack([np.zeros((0, mo_coeff.shape[1])), *parts])
     values, axes = np.linalg.eigh(left.T @ left)
     if not 0.5 < values[0] <= values[-1] < 2:
         worst = values[0] if values[0] <= 0.5 else values[-1]

@@ -74,10 +74,14 @@ class Hirshfeld:
         radii = np.arange(0, 10, _STEP) ** 2
         self._tables = np.zeros((mol.natm, len(radii)))
         for kind in kinds(mol):
-            if kind.number:
+            if explicit_shells(kind):
                 self._tables[kind.atoms] = _log_density(kind, radii)
+            else:  # A centre with no functions, such as an embedding potential, has no density.
+                self._real[kind.atoms] = False
 
     def __call__(self, atom: int, points: np.ndarray) -> np.ndarray:
+        if not self._real[atom]:
+            return np.zeros(len(points))
         near = _neighbours(self._coords, self._real, atom)
         size = self._tables.shape[1]
         place = (np.sqrt(cdist(self._coords[near], points)) / _STEP).clip(max=size - 2)

@@ -1,6 +1,7 @@
-"""A checked Wavefunction from a PySCF or GPU4PySCF mean-field object."""
+"""A checked Wavefunction from a PySCF or GPU4PySCF mean field, or from a CASSCF object."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,33 +16,75 @@ def as_wavefunction(source: Any) -> Wavefunction:
     """`source`'s orbitals, not copied. An SCF that hasn't converged warns; one not run raises."""
     if hasattr(source, "blocks"):
         raise InputError("these orbitals are localized already; pass the mean field they came from")
-    if not all(hasattr(source, name) for name in ("mol", "mo_coeff", "mo_occ")):
+    # Asked of the class, since a Mole answers an unknown name by importing all of PySCF.
+    correlated = hasattr(type(source), "get_h2eff")
+    solution = "ci" if correlated else "mo_occ"
+    if not all(hasattr(source, name) for name in ("mol", "mo_coeff", solution)):
         raise InputError(
             f"expected a mean-field object or a loaded wavefunction, not {type(source).__name__}"
         )
     if hasattr(source.mol, "lattice_vectors"):
         raise InputError("periodic cells are not supported")
-    if source.mo_coeff is None or source.mo_occ is None:
-        raise InputError("the mean field has no orbitals or occupations; run its kernel() first")
+    if source.mo_coeff is None or getattr(source, solution) is None:
+        raise InputError("the calculation has no orbitals or occupations; run its kernel() first")
 
     wfn = source
     if not isinstance(source, Wavefunction):
-        notes: tuple[str, ...] = ()
-        if not getattr(source, "converged", True):
-            notes = ("the SCF is not marked as converged; its orbitals are localized as they are",)
-            warnings.warn(notes[0], ConvergenceWarning, stacklevel=3)
-        energy = getattr(source, "mo_energy", None)
-        wfn = Wavefunction(source.mol, source.mo_coeff, source.mo_occ, energy, notes=notes)
+        if correlated:
+            wfn = _natural_orbitals(source)
+        else:
+            energy = getattr(source, "mo_energy", None)
+            wfn = Wavefunction(source.mol, source.mo_coeff, source.mo_occ, energy)
+        if not np.all(getattr(source, "converged", True)):
+            note = "the SCF is not marked as converged; its orbitals are localized as they are"
+            warnings.warn(note, ConvergenceWarning, stacklevel=3)
+            wfn = replace(wfn, notes=(note,))
 
     if getattr(wfn.mo_coeff[0], "ndim", None) not in (1, 2):
         raise InputError("mo_coeff must be an (nao, nmo) array, or a pair of them")
-    if not wfn.unrestricted:
-        return with_spins(wfn, [_checked(wfn.mol, wfn.mo_coeff, wfn.mo_occ, wfn.mo_energy, 2)])
-    energies = (None, None) if wfn.mo_energy is None else wfn.mo_energy
-    if not len(wfn.mo_coeff) == len(wfn.mo_occ) == len(energies) == 2:
-        raise InputError("an unrestricted state needs α and β orbitals, occupations and energies")
-    sets = [_checked(wfn.mol, wfn.mo_coeff[s], wfn.mo_occ[s], energies[s], 1) for s in (0, 1)]
-    return with_spins(wfn, sets)
+    if wfn.unrestricted:
+        energies = (None, None) if wfn.mo_energy is None else wfn.mo_energy
+        if not len(wfn.mo_coeff) == len(wfn.mo_occ) == len(energies) == 2:
+            raise InputError(
+                "an unrestricted state needs α and β orbitals, occupations and energies"
+            )
+        sets = [_checked(wfn.mol, wfn.mo_coeff[s], wfn.mo_occ[s], energies[s], 1) for s in (0, 1)]
+    else:
+        sets = [_checked(wfn.mol, wfn.mo_coeff, wfn.mo_occ, wfn.mo_energy, 2)]
+    missing = wfn.mol.nelectron - sum(float(to_host(occ).sum()) for _, occ, _ in sets)
+    return with_spins(replace(wfn, partial=wfn.partial or bool(missing > 0.5)), sets)
+
+
+def _natural_orbitals(cas: Any) -> Wavefunction:
+    """A CASCI's or CASSCF's orbitals, with the active ones turned to diagonalize the density."""
+    if isinstance(cas.ci, list | tuple) and not hasattr(cas, "weights"):
+        raise InputError(
+            f"this CASCI holds {len(cas.ci)} states, each with its own density; choose one with "
+            "state_specific_(), or average them with state_average_()"
+        )
+    if np.ndim(cas.ncore):
+        spins = list(zip(cas.mo_coeff, cas.make_rdm1s(), cas.ncore, strict=True))
+    else:
+        spins = [(cas.mo_coeff, cas.make_rdm1(), cas.ncore)]
+    overlap = cas.mol.intor_symmetric("int1e_ovlp")
+    canonical = len(spins) == 1 and cas.canonicalization and getattr(cas, "frozen", None) is None
+    sets, active = [], []
+    for given, density, inactive in spins:
+        coeff, columns = np.array(given), np.arange(inactive, inactive + cas.ncas)
+        dual = overlap @ coeff[:, columns]
+        values, axes = np.linalg.eigh(dual.conj().T @ density @ dual)
+        coeff[:, columns] = coeff[:, columns] @ axes[:, ::-1]
+        occ, energy = np.zeros(coeff.shape[1]), np.full(coeff.shape[1], np.nan)
+        occ[:inactive], occ[columns] = 2 // len(spins), values[::-1]
+        if canonical and cas.mo_energy is not None:
+            energy[:] = cas.mo_energy
+            energy[columns] = np.nan
+        sets.append((coeff, occ, energy))
+        active.append(tuple(columns.tolist()))
+    mol, spin = cas.mol, int(cas.nelecas[0] - cas.nelecas[1] + spins[0][2] - spins[-1][2])
+    if mol.spin != spin:
+        mol = mol.copy().set(spin=spin)
+    return with_spins(Wavefunction(mol, None, None, None, active=tuple(active)), sets)
 
 
 def _checked(mol: Any, coeff: Any, occ: Any, energy: Any, full: int) -> tuple[Any, Any, Any]:

@@ -32,7 +32,8 @@ class Group:
     Attributes:
         spin: 0 for α or a restricted set, 1 for β.
         indices: the columns, ascending.
-        occupied: all of that spin's occupied columns, from which IAOs are built.
+        occupied: the columns from which IAOs are built: all of that spin's occupied ones, and
+            any weakly occupied natural orbitals among `indices`.
     """
 
     spin: int
@@ -56,10 +57,13 @@ def select(
     sets, groups = [], []
     notes: list[str] = []
     for spin, (coeff, occ, energy) in enumerate(wfn.spins()):
+        if not len(occ):  # The source holds only the other spin.
+            sets.append((coeff, occ, energy))
+            continue
         name = f"{'αβ'[spin]} orbitals" if wfn.unrestricted else "orbitals"
         n = np.asarray(to_host(occ), dtype=float)
         occupied = np.flatnonzero(n > NEAR_WHOLE)
-        shells = subspaces.Shells(wfn.mol, coeff, occ, energy, occupied)
+        active = np.array(wfn.active[spin] if wfn.active else (), dtype=int)
         if not named:
             chosen = _indices(orbitals, spin, wfn.unrestricted, len(n))
             parts = _stated_parts(chosen, n, f"the given {name}", notes)
@@ -67,21 +71,29 @@ def select(
             chosen = np.flatnonzero((n >= window[0] - EQUAL) & (n <= window[1] + EQUAL))
             what = f"the {name} with occupations from {window[0]:g} to {window[1]:g}"
             parts = _stated_parts(chosen, n, what, notes)
+        elif active.size and orbitals != "valence-virtual":
+            # An active space mixes with neither the inactive nor the virtual orbitals.
+            others = np.setdiff1d(np.arange(len(n)), active)
+            parts = [others[(n[others] > NEAR_WHOLE) != (orbitals == "virtual")]]
+            if orbitals != "virtual":
+                parts += _stated_parts(active, n, f"the active {name}", notes)
         else:
             empty = np.flatnonzero(n <= NEAR_WHOLE)
             parts = [empty] if orbitals.endswith("virtual") else _levels(occupied, n)
             _announce_rounding(parts, n, name, notes)
+        if wfn.noncanonical:
+            energy = _known_energies(energy, wfn.noncanonical[spin], parts, n, name, notes)
+        shells = subspaces.Shells(wfn.mol, coeff, occ, energy, occupied)
         if named and orbitals == "valence":
             parts = [shells.without_cores(part) for part in parts]
         elif named and orbitals == "valence-virtual":
             parts = [shells.valence_virtuals(parts[0])]
         notes += [f"{name}: {note}" for note in shells.notes]
         sets.append((shells.coeff, shells.occ, shells.energy))
-        groups += [
-            Group(spin, tuple(part.tolist()), tuple(occupied.tolist()))
-            for part in parts
-            if len(part)
-        ]
+        for part in filter(len, parts):
+            mixed = n[part].max() > NEAR_WHOLE
+            spanned = np.union1d(occupied, part) if mixed else occupied
+            groups.append(Group(spin, tuple(part.tolist()), tuple(spanned.tolist())))
 
     if not groups:
         wanted = f"{orbitals} orbitals" if named else "orbitals among those given"
@@ -141,6 +153,28 @@ def _indices(given: Any, spin: int, unrestricted: bool, count: int) -> np.ndarra
     return unique
 
 
+def _whole(occupations: np.ndarray) -> bool:
+    return bool(np.all(np.abs(occupations - np.rint(occupations)) <= EQUAL))
+
+
+def _known_energies(
+    energy: Any,
+    noncanonical: Sequence[int],
+    parts: list[np.ndarray],
+    n: np.ndarray,
+    name: str,
+    notes: list[str],
+) -> Any:
+    """`energy` with NaN for each part in which Σ_k U_ki² ε_k would miss off-diagonal elements."""
+    lost = [i for part in parts if np.isin(part, noncanonical).sum() > 1 for i in part]
+    if not np.isfinite(to_host(energy)[lost]).any():
+        return energy
+    notes.append(f"the {name} are not canonical, so the new orbitals' energies are unknown")
+    if _whole(n[lost]):  # Natural orbitals are not expected to have energies.
+        warnings.warn(notes[-1], GpulocWarning, stacklevel=4)
+    return subspaces.replaced(energy, lost, np.nan)
+
+
 def _levels(columns: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
     """`columns` split by occupation, fullest first; a nearly whole one counts as whole."""
     whole = np.rint(n[columns])
@@ -154,7 +188,7 @@ def _stated_parts(
     chosen: np.ndarray, n: np.ndarray, what: str, notes: list[str]
 ) -> list[np.ndarray]:
     """A caller's own choice: split by occupation in a determinant, else localized as one."""
-    if np.all(np.abs(n[chosen] - np.rint(n[chosen])) <= EQUAL):
+    if _whole(n[chosen]):
         return _levels(chosen, n)
     notes.append(
         f"{what} ({len(chosen)}, occupations {n[chosen].min():.3f} to {n[chosen].max():.3f}) "
@@ -165,7 +199,7 @@ def _stated_parts(
 
 def _announce_rounding(parts: list[np.ndarray], n: np.ndarray, name: str, notes: list[str]) -> None:
     """Warn where the default grouping had to treat fractional occupations."""
-    if all(np.all(np.abs(n[part] - np.rint(n[part])) <= EQUAL) for part in parts):
+    if all(_whole(n[part]) for part in parts):
         return
     groups = "; ".join(f"{len(p)} from {n[p].min():.3f} to {n[p].max():.3f}" for p in parts)
     notes.append(

@@ -1,13 +1,16 @@
 """Localization of a whole electronic state: each spin and each occupation on its own."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuloc.device import beside, like, namespace, take, to_host
+from gpuloc.driver.communicator import Team
 from gpuloc.driver.localize import localize
 from gpuloc.driver.meanfield import as_wavefunction
 from gpuloc.driver.selection import Group, select, with_spins
@@ -28,8 +31,9 @@ def localize_scf(
     """Localize a state's orbitals, mixing only those of one spin and one occupation.
 
     Args:
-        mf: a PySCF or GPU4PySCF mean field (RHF, UHF, ROHF or a Kohn-Sham form), or what
-            `gpuloc.load` returns. It is not changed, and its arrays' kind is kept.
+        mf: a PySCF or GPU4PySCF mean field (RHF, UHF, ROHF or a Kohn-Sham form), a CASSCF or
+            CASCI object, or what `gpuloc.load` returns. It is not changed, and its arrays' kind
+            is kept. A CASSCF's inactive and active orbitals are localized apart.
         orbitals: "occupied", "valence", "valence-virtual", "virtual", or 0-based column
             indices (for an unrestricted state, one list for both spins or a pair of lists).
         occupation: (low, high), to localize the natural orbitals in that window together.
@@ -38,10 +42,13 @@ def localize_scf(
         **options: as for `gpuloc.localize`. A `checkpoint` serves the first block; later ones
             use that name with ".2", ".3", … before its suffix.
     """
-    if "occupied" in options:
-        raise InputError("localize_scf takes `occupied` from the occupations; leave it out")
-    wfn, groups = select(as_wavefunction(mf), orbitals, occupation)
     checkpoint, progress = options.pop("checkpoint", None), options.pop("progress", None)
+    team = Team(options.get("comm"))
+    with team.together():
+        check_options("localize_scf", options)
+        wfn, groups = select(as_wavefunction(mf), orbitals, occupation)
+        checkpoints = [block_checkpoint(checkpoint, number) for number in range(len(groups))]
+    check_same_groups(options.get("comm"), groups)
     results = []
     for number, group in enumerate(groups):
         coeff = wfn.spins()[group.spin][0]
@@ -51,12 +58,32 @@ def localize_scf(
                 wfn.mol,
                 chosen,
                 occupied=chosen if group.indices == group.occupied else take(coeff, group.occupied),
-                checkpoint=block_checkpoint(checkpoint, number),
+                checkpoint=checkpoints[number],
                 progress=_numbered(progress, number, len(groups)),
                 **options,
             )
         )
     return assemble(wfn, groups, results)
+
+
+def check_options(caller: str, options: dict[str, Any]) -> None:
+    """Refuse what `localize` can't be given, while other MPI ranks can still be told."""
+    if "occupied" in options:
+        raise InputError(f"{caller} takes `occupied` from the occupations; leave it out")
+    inspect.signature(localize).bind(None, None, **options)
+
+
+def check_same_groups(comm: Any, groups: Sequence[Group]) -> None:
+    """Every MPI rank must make the same calls, or some would wait for ever."""
+    if comm is None:
+        return
+    every = comm.allgather([(group.spin, len(group.indices)) for group in groups])
+    for rank, own in enumerate(every):
+        if own != every[0]:
+            raise InputError(
+                f"rank {rank}: its orbitals to localize differ from those of rank 0; "
+                "compute them on one rank and broadcast them"
+            )
 
 
 def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Result]) -> State:
@@ -80,6 +107,10 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
         with beside(sets[spin][0]):
             coeff, occ, energy = (namespace(a).array(a) for a in sets[spin])
         sets[spin] = (coeff, occ, energy)
+    noncanonical = [set(columns) for columns in wfn.noncanonical or [()] * len(sets)]
+    for group in groups:
+        noncanonical[group.spin].update(group.indices)
+    wfn = replace(wfn, noncanonical=tuple(tuple(sorted(columns)) for columns in noncanonical))
     return State(with_spins(wfn, sets), tuple(blocks), results[0].method)
 
 

@@ -3,24 +3,28 @@
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuloc.errors import InputError
-from gpuloc.io import cores, occupations
+from gpuloc.io import cores, occupations, subsets
+from gpuloc.io.census import Census
 from gpuloc.io.contents import BOHR_PER_ANGSTROM, Contents, Orbitals, validate
 from gpuloc.io.dialects import Dialect, best_dialect
 from gpuloc.io.orthonormal import check_memory, tighten_all
+from gpuloc.io.saving import MARK
 from gpuloc.io.shells import build_molecule
 from gpuloc.wavefunction import Wavefunction
 
 Notes = tuple[str, ...]
 
 
-def wavefunction(mol: Any, sets: list[Orbitals], title: str, notes: Notes) -> Wavefunction:
+def wavefunction(
+    mol: Any, sets: list[Orbitals], title: str, notes: Notes, **marks: Any
+) -> Wavefunction:
     coeff, occ, energy = sets[0] if len(sets) == 1 else zip(*sets, strict=True)
-    return Wavefunction(mol, coeff, occ, energy, title, notes)
+    return Wavefunction(mol, coeff, occ, energy, title=title, notes=notes, **marks)
 
 
 def _last_resorts(contents: Contents) -> Iterator[Contents]:
@@ -60,16 +64,24 @@ def _resolve(readings: Iterable[Contents]) -> tuple[Contents, Dialect, list[Orbi
     )
 
 
-def _nuclear_charges(contents: Contents, dialect: Dialect, sets: list[Orbitals]) -> np.ndarray:
-    if contents.literal:
-        return contents.charges
+class _Electrons(NamedTuple):
+    """What the orbitals of a file turn out to describe."""
+
+    sets: list[Orbitals]
+    charges: np.ndarray
+    charge: int | None
+    spin: int | None
+    partial: bool = False
+    repairs: Notes = ()
+    notes: Notes = ()
+
+
+def _census(contents: Contents, dialect: Dialect, sets: list[Orbitals]) -> Census:
     # A nucleus with no functions is a point charge or a force-field atom.
     has_basis = np.isin(np.arange(len(contents.elements)), [s.atom for s in contents.shells])
     declared = np.where(has_basis, contents.charges.round(), 0).astype(int)
     mol = build_molecule(contents.elements, declared, contents.coords, dialect.shells)
-    return cores.infer_charges(
-        mol, dialect.overlap, sets, contents.elements, declared, contents.charge
-    )
+    return Census(mol, dialect.overlap, sets, contents.elements)
 
 
 def _net_charge(contents: Contents, charges: np.ndarray, electrons: int) -> tuple[int, Notes]:
@@ -79,7 +91,7 @@ def _net_charge(contents: Contents, charges: np.ndarray, electrons: int) -> tupl
     # A file that ends among its occupied orbitals looks like a cation's.
     open_ended = stated is None and charge > 0 and all(each.occ.all() for each in contents.sets)
     atoms = np.count_nonzero(charges)
-    if atoms > 1 and abs(charge) > (4 + atoms / 20 if open_ended else 8 + atoms / 10):
+    if atoms > 1 and abs(charge) > subsets.largest_charge(atoms, open_ended=open_ended):
         raise InputError(
             f"at the end of the file: its {electrons} electrons leave a net charge of {charge:+d}; "
             f"it is cut off, or else {cores.ADVICE}"
@@ -93,28 +105,82 @@ def _net_charge(contents: Contents, charges: np.ndarray, electrons: int) -> tupl
     return charge, (f"the file states a charge of {stated:+d}; its electrons give {charge:+d}",)
 
 
-def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
-    """The wavefunction, and those of its notes that are repairs."""
-    contents, dialect, sets, notes = _resolve(readings)
-    repairs = contents.repairs + dialect.repairs
-
+def _whole_state(
+    contents: Contents, dialect: Dialect, sets: list[Orbitals], census: Census
+) -> _Electrons | None:
+    """The state that these orbitals make, or None if some of its occupied ones are missing."""
+    gaps = not subsets.spans_basis(census, sets)
+    only_beta = not sets[0].occ.size
+    if only_beta or contents.electrons is not None or (gaps and subsets.lacks_cores(census)):
+        return None
+    repairs: Notes = ()
     if occupations.may_be_halved(contents):
         doubled = [sets[0]._replace(occ=2 * sets[0].occ)]
-        if occupations.is_halved(contents, _nuclear_charges(contents, dialect, doubled)):
-            sets = doubled
-            repairs += ("doubled the occupations, written for one spin of a closed shell",)
-    charges = _nuclear_charges(contents, dialect, sets)
+        closed = _census(contents, dialect, doubled)
+        kind = occupations.lone_set_is(contents, cores.infer_charges(closed, contents.charge))
+        if kind == "one spin":
+            return None
+        if kind == "half":
+            sets, census = doubled, closed
+            repairs = ("doubled the occupations, written for one spin of a closed shell",)
+    charges = cores.infer_charges(census, contents.charge)
+    as_stated = contents.charge == round(charges.sum() - census.total)
+    if gaps and not as_stated and subsets.lacks_electrons(census, charges, census.total):
+        return None
     repairs += cores.describe(contents.elements, contents.charges.round(), charges)
-    mol = build_molecule(contents.elements, charges, contents.coords, dialect.shells)
-    if contents.literal:
-        mol.charge, mol.spin = contents.charge, contents.spin
-        return wavefunction(mol, sets, contents.title, repairs + notes), repairs
 
     # xtb doesn't sign its files, but no other program has raw primitives and no core at all.
     cored = (charges < contents.charges)[contents.elements > 2]
     xtb = dialect.raw and cored.size > 0 and bool(cored.all())
     sets, smearing = occupations.without_smearing(sets, expected=xtb)
-    electrons, mol.spin, guessed = occupations.electrons_and_spin(sets, contents.spin)
-    mol.charge, doubts = _net_charge(contents, charges, electrons)
-    repairs += smearing + doubts
-    return wavefunction(mol, sets, contents.title, repairs + notes + guessed), repairs
+    electrons, spin, guessed = occupations.electrons_and_spin(sets, contents.spin)
+    charge, doubts = _net_charge(contents, charges, electrons)
+    return _Electrons(
+        sets, charges, charge, spin, repairs=repairs + smearing + doubts, notes=guessed
+    )
+
+
+def _part_of_a_state(
+    contents: Contents, dialect: Dialect, sets: list[Orbitals], census: Census
+) -> _Electrons:
+    """The orbitals as they are, with no more charge and spin than the file states."""
+    if subsets.looks_cut(contents, census, sets, raw=dialect.raw):
+        raise InputError(
+            f"at the end of the file: its {census.total:.0f} electrons leave a net charge of "
+            f"{census.declared.sum() - census.total:+.0f}; it is cut off between two orbitals"
+        )
+    charges = cores.charges_from_basis(census)
+    charge = contents.charge
+    if contents.electrons is not None:
+        charge = int(charges.sum()) - contents.electrons
+    if len(sets) == 1 and subsets.lacks_cores(census):
+        sets = [subsets.without_stand_ins(sets[0], charges.sum())]
+    note = (
+        "the file holds only some of the occupied orbitals (an active space or one spin, unless "
+        "it is cut off), so no charge, spin or oxidation state is inferred from them"
+    )
+    repairs = (*cores.describe(contents.elements, contents.charges.round(), charges), note)
+    return _Electrons(sets, charges, charge, contents.spin, partial=True, repairs=repairs)
+
+
+def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
+    """The wavefunction, and those of its notes that are repairs."""
+    contents, dialect, sets, notes = _resolve(readings)
+    if contents.literal:
+        found = _Electrons(sets, contents.charges, contents.charge, contents.spin, contents.partial)
+    else:
+        evidence = contents, dialect, sets, _census(contents, dialect, sets)
+        found = _whole_state(*evidence) or _part_of_a_state(*evidence)
+    mol = build_molecule(contents.elements, found.charges, contents.coords, dialect.shells)
+    mol.charge = found.charge or 0
+    mol.spin = mol.nelectron % 2 if found.spin is None else found.spin
+    # Neither localized nor natural orbitals diagonalize the Fock matrix.
+    localized = contents.localized or MARK in contents.title
+    noncanonical = tuple(
+        tuple(range(len(each.occ))) if localized else occupations.fractional(each.occ)
+        for each in found.sets
+    )
+    repairs = contents.repairs + dialect.repairs + found.repairs
+    notes = repairs + notes + found.notes
+    marks = {"partial": found.partial, "noncanonical": noncanonical}
+    return wavefunction(mol, found.sets, contents.title, notes, **marks), repairs

@@ -15,7 +15,7 @@ from pyscf import gto
 from gpuloc.errors import InputError
 from gpuloc.io.assembly import wavefunction
 from gpuloc.io.contents import Orbitals
-from gpuloc.io.occupations import is_whole
+from gpuloc.io.occupations import fractional, is_whole
 from gpuloc.io.orthonormal import check_memory, tighten_all
 from gpuloc.io.text import MAX_BYTES, PathLike, open_bytes, too_large
 from gpuloc.wavefunction import Wavefunction
@@ -124,16 +124,17 @@ def _read(file: Any) -> Wavefunction:
         mol.spin = counts[0] - counts[1]
     elif sum(counts) == mol.nelectron and "scf" in file and is_whole(sets[0].occ):
         mol.spin = int(np.count_nonzero(sets[0].occ.round() == 1))
-    return wavefunction(mol, sets, "", notes)
+    # An MCSCF's active orbitals don't diagonalize the Fock matrix.
+    noncanonical = () if "scf" in file else tuple(fractional(each.occ) for each in sets)
+    partial = sum(each.occ.sum() for each in sets) < mol.nelectron - 0.5
+    return wavefunction(mol, sets, "", notes, partial=bool(partial), noncanonical=noncanonical)
 
 
 def read(path: PathLike) -> Wavefunction:
     with open_bytes(path) as stream:
         if not isinstance(stream, io.BufferedReader):
             # HDF5 seeks back and forth, and gzip would start over each time.
-            stream = io.BytesIO(stream.read(MAX_BYTES + 1))
-            if stream.getbuffer().nbytes > MAX_BYTES:
-                raise too_large(path, MAX_BYTES)
+            stream = io.BytesIO(stream.read())
         try:
             with h5py.File(stream, "r") as file:
                 return _read(file)

@@ -53,8 +53,10 @@ class Contents:
         sets: one set of orbitals, or α and β. Rows missing at the end are zero.
         order: whose order the Cartesian components follow, "molden" or "gaussian".
         charge, spin: the net charge and nα − nβ, if the file states them.
+        electrons: the number of electrons, if the file states more than its orbitals hold.
         halved: whether the writer gives a closed shell occupations of 1; None if unknown.
         literal: gpuloc wrote the file, so nothing is left to infer.
+        partial, localized: gpuloc's own marks that orbitals are missing, or were localized.
         repairs: how this reading departs from what the file declares.
     """
 
@@ -67,8 +69,11 @@ class Contents:
     order: str = "molden"
     charge: int | None = None
     spin: int | None = None
+    electrons: int | None = None
     halved: bool | None = None
     literal: bool = False
+    partial: bool = False
+    localized: bool = False
     repairs: tuple[str, ...] = ()
 
 

@@ -3,19 +3,17 @@
 An atom lacks a core if the occupied orbitals put no electron in a model of its 1s orbital. The
 core is then the closed set of shells that brings its Mulliken charge, and the net charge,
 nearest to zero. Such sets differ by six electrons or more, far beyond a Mulliken charge's error.
+Cores that hold an open f shell differ by one electron, and only the net charge tells them apart.
 """
 
 import itertools
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
-from pyscf import gto
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc.errors import InputError
-from gpuloc.io.contents import Orbitals, Shell
-from gpuloc.io.shells import build_molecule
+from gpuloc.io.census import GHOST_ELECTRONS, Census
 
 ADVICE = "declare the cores, in a Molden file by a [Core] section with lines such as 'Pt: 60'"
 # Core size: the range of elements for which ECPs or valence bases leave it out.
@@ -42,18 +40,17 @@ def usual_cores(z: int) -> list[int]:
 
 
 def _candidates(z: int, f_electrons: float, charge_known: bool) -> list[int]:
+    # An open f shell in the core is filled as for the trivalent ion unless told otherwise.
     if 57 <= z <= 71 and f_electrons < 0.5:
-        # The open f shell is in the core, filled as for the trivalent ion unless told otherwise.
         return sorted({28, z - 11, z - 3, *((z - 12, z - 10) if charge_known else ())})
+    if 91 <= z <= 103 and f_electrons < 0.5:
+        return [core for core in range(z - 14, z - 9) if core >= 78] if charge_known else [z - 11]
     return usual_cores(z)
 
 
-def _one_s_overlaps(mol: Any, elements: np.ndarray) -> np.ndarray:
-    """(atoms, nao) overlaps with the best single Gaussian for each atom's Slater 1s orbital."""
-    exponents = 0.271 * (np.maximum(elements, 1) - 0.3) ** 2
-    shells = [Shell(a, 0, True, np.array([e]), np.ones(1)) for a, e in enumerate(exponents)]
-    probes = build_molecule(elements, elements, mol.atom_coords(), shells)
-    return gto.intor_cross("int1e_ovlp_cart" if mol.cart else "int1e_ovlp_sph", probes, mol)
+def _holds_open_f(z: int, core: int) -> bool:
+    """Whether this is one of an element's several f-in-core ECPs, each made for one valence."""
+    return (58 <= z <= 70 or 91 <= z <= 102) and z - 14 <= core <= z - 10
 
 
 def _choose(
@@ -77,40 +74,35 @@ def _choose(
     return ranked[0][1], len(ranked) > 1 and ranked[1][0] - ranked[0][0] < 1
 
 
-def infer_charges(
-    mol: Any,
-    overlap: np.ndarray,
-    sets: list[Orbitals],
-    elements: np.ndarray,
-    declared: np.ndarray,
-    net_charge: int | None,
-) -> np.ndarray:
-    """(atoms,) the nuclear charges that these electrons see. `declared` ones below Z are kept."""
-    suspects = (declared == elements) & (elements > 2)
-    if not suspects.any():
-        return declared
-    coeff = np.hstack([each.coeff[:, each.occ > 1e-3] for each in sets])
-    occ = np.concatenate([each.occ[each.occ > 1e-3] for each in sets])
-    one_s = _one_s_overlaps(mol, elements)
-    coreless = suspects & ((one_s @ coeff) ** 2 @ occ < 0.5)
-    if not coreless.any() or not occ.size:
-        return declared
+def _name(census: Census, atom: int) -> str:
+    return f"atom {atom + 1} ({ELEMENTS[census.elements[atom]]})"
 
-    by_function = np.einsum("pi,pi,i->p", overlap @ coeff, coeff, occ)
-    sizes = np.diff(mol.ao_loc_nr())
-    atom_of, l_of = (np.repeat(mol._bas[:, slot], sizes) for slot in (gto.ATOM_OF, gto.ANG_OF))
-    electrons = np.bincount(atom_of, by_function, mol.natm)
-    f_electrons = np.bincount(atom_of, by_function * (l_of == 3), mol.natm)
 
-    charges = declared.copy()
-    for atom in np.flatnonzero(coreless & (electrons < 1)):
-        # Empty, though its own functions could hold a 1s orbital: a ghost.
-        own = np.flatnonzero((atom_of == atom) & (l_of == 0))
-        inverse = np.linalg.pinv(overlap[np.ix_(own, own)], hermitian=True)
-        if one_s[atom, own] @ inverse @ one_s[atom, own] > 0.8:
-            charges[atom], coreless[atom] = 0, False
-    if (charges != declared).any():
-        charges[(elements <= 2) & (electrons < 0.15)] = 0
+def charges_from_basis(census: Census) -> np.ndarray:
+    """(atoms,) the nuclear charges where orbitals are missing, so that electrons prove nothing."""
+    charges = census.declared.copy()
+    for atom in np.flatnonzero(census.suspects & ~census.all_electron):
+        core, *others = usual_cores(int(census.elements[atom]))
+        if others:
+            raise InputError(
+                f"{_name(census, atom)} has a basis for an ECP, and with only some of the orbitals "
+                f"the size of its core is ambiguous; {ADVICE}"
+            )
+        charges[atom] -= core
+    return charges
+
+
+def infer_charges(census: Census, net_charge: int | None) -> np.ndarray:
+    """(atoms,) the nuclear charges that these electrons see. Declared ones below Z are kept."""
+    mol, elements, charges = census.mol, census.elements, census.declared.copy()
+    if not census.coreless.any() or not census.total:
+        return charges
+    electrons = census.electrons
+    # An atom that is empty, though its own functions could hold a 1s orbital, is a ghost.
+    ghosts = census.coreless & census.all_electron & (electrons < 1)
+    coreless = census.coreless & ~ghosts
+    if ghosts.any():
+        charges[ghosts | ((elements <= 2) & (electrons < GHOST_ELECTRONS))] = 0
 
     # Atoms share a label when they share an element and a basis, and then they share a core.
     by_label = defaultdict(list)
@@ -118,13 +110,13 @@ def infer_charges(
         kind = elements[atom], repr(mol.basis[mol.atom_symbol(atom)])
         by_label[kind].append(int(atom))
     groups, options = list(by_label.values()), []
-    excess = charges.sum() - occ.sum()
+    excess = charges.sum() - census.total
     # A converter that knew nothing of the cores counts them into the charge that it states.
     known = net_charge is not None and abs(excess - net_charge) > 0.5
     for group in groups:
         z = int(elements[group[0]])
         missing = z - electrons[group].mean()
-        cores = _candidates(z, f_electrons[group].mean(), known)
+        cores = _candidates(z, census.f_electrons[group].mean(), known)
         if net_charge is not None and not known:
             cores = [0, *cores]  # or it wrote the reduced charge as the atomic number
         # Atoms with ECPs are more often cations than anions, hence the half.
@@ -135,7 +127,7 @@ def infer_charges(
         cores, doubtful = _choose(groups, options, excess, 2 + mol.natm / 20)
     for group, core in zip(groups, cores, strict=True):
         charges[group] -= core
-        name = f"atom {group[0] + 1} ({ELEMENTS[elements[group[0]]]})"
+        name = _name(census, group[0])
         if not core:
             raise InputError(
                 f"{name} has no core orbitals, yet all its electrons: the file gives an ECP's "
@@ -145,6 +137,15 @@ def infer_charges(
             raise InputError(
                 f"{name} has no core orbitals, and the electrons don't tell how many are left "
                 f"out; {ADVICE}"
+            )
+    net = round(charges.sum() - census.total)
+    for group, core in zip(groups, cores, strict=True):
+        z = int(elements[group[0]])
+        if _holds_open_f(z, core) and net != (net_charge if known else 0):
+            raise InputError(
+                f"{_name(census, group[0])} has its f shell in an undeclared core, whose size is "
+                f"ambiguous: {z - 10} electrons for the divalent ion, {z - 11} for the trivalent "
+                f"or {z - 12} for the tetravalent; {ADVICE}"
             )
     return charges
 

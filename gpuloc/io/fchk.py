@@ -130,5 +130,7 @@ def read(path: PathLike) -> Iterator[Contents]:
         charge=fields.integer("Charge") if "Charge" in fields else None,
         spin=alpha - beta,
         literal="gpuloc format version" in fields and "Charge" in fields,
+        partial="gpuloc partial" in fields,
+        localized="gpuloc localized" in fields,
         repairs=("read the last of the file's several sets of orbitals",) * fields.repeated,
     )

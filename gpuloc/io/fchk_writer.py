@@ -95,6 +95,9 @@ def write(file: BinaryIO, contents: Contents, labels: list[list[str]] | None) ->
     _integer(file, "Number of basis functions", len(sets[0].coeff))
     _integer(file, "Number of independent functions", max(len(each.occ) for each in sets))
     _integer(file, "gpuloc format version", _VERSION)
+    for name, mark in (("partial", contents.partial), ("localized", contents.localized)):
+        if mark:
+            _integer(file, f"gpuloc {name}", 1)
     _integers(file, "Atomic numbers", contents.elements)
     _reals(file, "Nuclear charges", contents.charges)
     _reals(file, "Current cartesian coordinates", contents.coords)

@@ -5,7 +5,7 @@ import warnings
 
 from gpuloc.errors import GpulocWarning, InputError, MemoryLimitError
 from gpuloc.io.detect import sniff
-from gpuloc.io.text import PathLike
+from gpuloc.io.text import PathLike, expanded_size
 from gpuloc.wavefunction import Wavefunction
 
 
@@ -21,12 +21,15 @@ def load(path: PathLike) -> Wavefunction:
             orbitals orthonormal. The message is one line, and names the file.
     """
     # Imported here, since PySCF takes most of a second to load.
-    from gpuloc.io import assembly, checkpoint
+    from gpuloc.io import assembly, checkpoint, orthonormal
 
     name = sniff(path)
     try:
         if name in ("xyz", "pdb"):
             raise InputError(f"this {name} file holds a structure, but no orbitals")
+        size = expanded_size(path)
+        if name != "molden":  # The others are held whole, and text is copied twice in parsing.
+            orthonormal.require(size if name == "pyscf" else 3 * size, "its contents")
         if name == "pyscf":
             return checkpoint.read(path)
         wfn, repairs = assembly.assemble(importlib.import_module(f"gpuloc.io.{name}").read(path))

@@ -11,6 +11,7 @@ from gpuloc.errors import InputError
 from gpuloc.io.contents import BOHR_PER_ANGSTROM, LETTERS, Contents, Shell, element_of
 from gpuloc.io.cores import usual_cores
 from gpuloc.io.molden_orbitals import OrbitalSection
+from gpuloc.io.occupations import is_whole
 from gpuloc.io.parsing import Passage, key_of, plain_title, quoted
 from gpuloc.io.text import PathLike, read_chunks
 
@@ -19,9 +20,15 @@ _HEADING = re.compile(r"[ \t]*\[([^\]\n]{1,60})\]([^\n]*)")
 _FORMULA = re.compile(r"[ \t]*\[[A-Za-z][^\]]*[\d(]|[^\]]*\]\d*[-+]")
 _GHOST = re.compile(r"^(?:ghost|gh|bq|x(?!e))[-_:]?|^@|[-_](?:ghost|bq)$|:$", re.IGNORECASE)
 _STAMP = re.compile(
-    r"made by gpuloc \S+ charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})", re.IGNORECASE
+    r"made by gpuloc \S+ charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})"
+    r"( partial)?( localized)?"
 )
-_KEPT = {"molden format", "title", "atoms", "gto", "core", "pseudo", "nval", "program", "cell"}
+_KEPT = {
+    *("molden format", "title", "atoms", "gto", "core", "pseudo", "nval", "program", "cell"),
+    "molpro variables",
+}
+# PySCF leaves out the [MO] heading when it writes β orbitals alone.
+_FIRST_BETA = re.compile(r"^ Sym=.*\n Ene=.*\n Spin= Beta$", re.MULTILINE)
 
 Sections = dict[str, list[Passage]]
 
@@ -41,6 +48,11 @@ def _scan(path: PathLike) -> tuple[Sections, OrbitalSection]:
             if heading and name == "title" and _FORMULA.match(heading[0]):
                 continue
             text = chunk[start : heading.start() if heading else None]
+            if "gto" in pieces and "mo" not in pieces and (first := _FIRST_BETA.search(text)):
+                before, text = text[: first.start()], text[first.start() :]
+                pieces[name][-1][1].append(before)
+                name, line = "mo", line + before.count("\n")
+                pieces[name] = [(line, [])]
             if name == "mo":
                 orbitals.feed(Passage(text, line))
             elif name in _KEPT:
@@ -167,6 +179,22 @@ def _layouts(shells: list[Shell], declared: set[int], rows: int) -> list[set[int
     return [pure for size, pure in sorted(fitting, key=lambda pair: pair[0] != rows)][:3]
 
 
+def _with_molpro_state(contents: Contents, sections: Sections) -> Contents:
+    """Add the electron count and the spin that Molpro states, where they tell something new."""
+    text = "\n".join(passage.text for passage in sections.get("molpro variables", []))
+    pairs = re.findall(r"(?im)^[ \t]*[_!]*(nelec|spin)[ \t]*=[ \t]*(\d{1,6})(?:\.0*)?[ \t]*$", text)
+    stated = {name.lower(): int(value) for name, value in pairs}
+    electrons, spin = stated.get("nelec", 0), stated.get("spin")
+    if spin is not None and (electrons - spin) % 2:
+        spin = None
+    occ = np.concatenate([each.occ for each in contents.sets])
+    if electrons and electrons > occ.sum() + 0.5:
+        return replace(contents, electrons=electrons, spin=spin)
+    # The variables are those of the last calculation, so whole occupations overrule them.
+    natural = abs(electrons - occ.sum()) <= 0.5 and not is_whole(occ)
+    return replace(contents, spin=spin) if natural else contents
+
+
 def read(path: PathLike) -> Iterator[Contents]:
     """The file as it declares itself, then the other things that it may mean."""
     sections, section = _scan(path)
@@ -199,8 +227,10 @@ def read(path: PathLike) -> Iterator[Contents]:
         title=title,
         halved=False if "orca_2mkl" in title.lower() else halving or None,
     )
+    contents = _with_molpro_state(contents, sections)
     if stamp := _STAMP.search(key_of(preamble)):
-        charge, spin, count = map(int, stamp.groups())
+        charge, spin, count = map(int, stamp.groups()[:3])
+        contents = replace(contents, partial=bool(stamp[4]), localized=bool(stamp[5]))
         if (found := sum(len(each.occ) for each in contents.sets)) < count:
             raise section.last.error(f"the file is cut off after {found} of {count} orbitals")
         if found == count:  # else someone has edited it

@@ -149,8 +149,6 @@ class OrbitalSection:
         alpha, beta_set = sets
         if not beta_set.occ.size:
             return (alpha,)
-        if not alpha.occ.size:
-            raise self.last.error("there are only β orbitals; put both spins in one file")
         if (alpha.occ == 0).any() and len(alpha.occ) > len(beta_set.occ) and beta_set.occ.all():
             raise self.last.error("the file is cut off: the β orbitals stop among the occupied")
         return alpha, beta_set

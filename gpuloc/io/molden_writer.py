@@ -16,7 +16,8 @@ def _header(contents: Contents) -> list[str]:
     lines = [
         "[Molden Format]",
         f"made by gpuloc {gpuloc.__version__} "
-        f"charge {contents.charge} spin {contents.spin} orbitals {count}",
+        f"charge {contents.charge} spin {contents.spin} orbitals {count}"
+        f"{' partial' * contents.partial}{' localized' * contents.localized}",
     ]
     if contents.title:
         lines += ["[Title]", " " + contents.title.replace("[", "(").replace("]", ")")]

@@ -1,6 +1,7 @@
 """From a file's occupations to PySCF's: restricted or not, halved or smeared, and their spin."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -13,10 +14,17 @@ _WHOLE = 1e-4
 # Natural orbitals of a relaxed density stray a little outside 0 to 2.
 _STRAY = 0.15
 _FIT = 1e-3
+# In hartree. Minus this is the electronegativity, which is about 0.3 for F₂ and less for others.
+_DEEPEST_NEUTRAL_GAP = -0.33
 
 
 def is_whole(occ: np.ndarray) -> bool:
     return bool(abs(occ - occ.round()).max(initial=0) <= _WHOLE)
+
+
+def fractional(occ: np.ndarray) -> tuple[int, ...]:
+    """The columns whose occupations are not whole numbers."""
+    return tuple(np.flatnonzero(abs(occ - occ.round()) > _WHOLE).tolist())
 
 
 def _without_placeholders(orbitals: Orbitals) -> Orbitals:
@@ -56,26 +64,32 @@ def tidy(contents: Contents) -> Contents:
 
 def may_be_halved(contents: Contents) -> bool:
     """Whether this is a lone set with no occupation above 1, in a file silent on its spin."""
-    lone = len(contents.sets) == 1 and contents.spin is None
+    lone = len(contents.sets) == 1 and contents.spin is None and contents.electrons is None
     return lone and 0.5 < contents.sets[0].occ.max() < 1 + _STRAY
 
 
-def is_halved(contents: Contents, charges: np.ndarray) -> bool:
-    """For such a set: is it half of a closed shell, rather than a state with no β electrons?"""
-    electrons = round(contents.sets[0].occ.sum())
+def _is_cation(orbitals: Orbitals) -> bool:
+    """Whether the middle of the gap lies too deep for a neutral molecule, if it is known."""
+    full, empty = (orbitals.energy[(orbitals.occ > 0.5) == kind] for kind in (True, False))
+    return bool((full.max() + (empty.min() if empty.size else 0)) / 2 < _DEEPEST_NEUTRAL_GAP)
+
+
+def lone_set_is(contents: Contents, charges: np.ndarray) -> Literal["all", "half", "one spin"]:
+    """What such a set is: all of a state with no β electrons, half of a closed shell, or one
+    spin of a state about whose other spin nothing is known."""
+    lone = contents.sets[0]
+    electrons = round(lone.occ.sum())
     as_written, doubled = charges.sum() - electrons, charges.sum() - 2 * electrons
     if abs(as_written) <= abs(doubled):
-        return False
-    if contents.halved or (doubled == 0 and np.isnan(contents.sets[0].energy).all()):
-        return True
+        return "all"
+    if contents.halved or (doubled == 0 and np.isnan(lone.energy).all()):
+        return "half"
     if electrons == 1 or charges.max() <= 2:
-        return False
-    if doubled == 0 and contents.halved is None:
-        return True
-    raise InputError(
-        f"at the end of the file: it has {electrons} singly occupied α orbitals and no β ones; "
-        "either it is cut off, or it is a closed-shell ion whose occupations should be 2"
-    )
+        return "all"
+    # Doubling also makes a neutral molecule of the α orbitals of a radical cation.
+    if doubled == 0 and contents.halved is None and not _is_cation(lone):
+        return "half"
+    return "one spin"
 
 
 def _fermi(energy: np.ndarray, electrons: int, width: float) -> np.ndarray:

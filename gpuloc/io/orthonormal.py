@@ -1,9 +1,9 @@
 """The test that every loaded file must pass, CᵀSC = 1, and the removal of print rounding."""
 
 import numpy as np
-import psutil
 import scipy.linalg
 
+from gpuloc.device.memory import free_host_memory
 from gpuloc.errors import InputError, MemoryLimitError
 from gpuloc.io.contents import Orbitals
 
@@ -13,14 +13,18 @@ _EXACT = 1e-8
 _HOPELESS = 0.05
 
 
+def require(needed: int, what: str) -> None:
+    """Fail at once if `needed` bytes are not free."""
+    if needed > (free := free_host_memory()):
+        raise MemoryLimitError(
+            f"{what} need about {needed / 1e9:.1f} GB to load, and {free / 1e9:.1f} GB is free"
+        )
+
+
 def check_memory(functions: int, orbitals: int) -> None:
     """Fail at once if the overlap matrices and a few copies of the orbitals can't be held."""
-    needed, free = 8 * functions * (2 * functions + 4 * orbitals), psutil.virtual_memory().available
-    if needed > free:
-        raise MemoryLimitError(
-            f"{orbitals} orbitals over {functions} basis functions need about "
-            f"{needed / 1e9:.1f} GB to load, and {free / 1e9:.1f} GB is free"
-        )
+    needed = 8 * functions * (2 * functions + 4 * orbitals)
+    require(needed, f"{orbitals} orbitals over {functions} basis functions")
 
 
 def leniency(coeff: np.ndarray) -> np.ndarray:

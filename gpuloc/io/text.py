@@ -17,6 +17,8 @@ PathLike = str | os.PathLike[str]
 # After decompression. The Molden file of a 1400-atom protein has about half a gigabyte.
 MAX_BYTES = 8 * 2**30
 _CHUNK = 2**22
+# Orbitals shrink about fourfold under gzip, and a repeated line up to a thousandfold.
+_MOST_EXPANSION, _ALWAYS_READ = 200, 2**28
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -67,6 +69,28 @@ def open_bytes(path: PathLike, limit: int = MAX_BYTES) -> Iterator[Any]:
         raise InputError(f"{path}: the gzip data is cut off or damaged ({error})") from error
     except OSError as error:
         raise InputError(f"{path}: can't be read: {error.strerror or error}") from error
+
+
+def expanded_size(path: PathLike, limit: int = MAX_BYTES) -> int:
+    """The file's size in bytes after decompression, found without holding any of it.
+
+    Raises `InputError` above `limit`, and early for gzip data that is nothing but repetition.
+    """
+    with open_bytes(path, limit) as stream:
+        if not isinstance(stream, gzip.GzipFile):
+            return os.stat(path).st_size
+        packed: Any = stream.fileobj
+        size = 0
+        while count := len(stream.read(_CHUNK)):
+            size += count
+            if size > limit:
+                raise too_large(path, limit)
+            if size > max(_ALWAYS_READ, _MOST_EXPANSION * packed.tell()):
+                raise InputError(
+                    f"{path}: the gzip data expands {size // packed.tell()}-fold, beyond the limit "
+                    f"of {_MOST_EXPANSION}; no file of orbitals is so large and so repetitive"
+                )
+        return size
 
 
 def _encoding(path: PathLike, head: bytes) -> str:

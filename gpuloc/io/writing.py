@@ -107,6 +107,8 @@ def write(
         title=_ascii(wfn.title),
         charge=int(mol.atom_charges().sum()) - mol.nelectron,
         spin=int(mol.spin),
+        partial=wfn.partial,
+        localized=any(wfn.noncanonical),
     )
     writer = molden_writer if kind == "molden" else fchk_writer
     with atomic_path(path) as temporary, temporary.open("wb") as file:

@@ -12,9 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from gpuloc.analysis import Analysis, analyze
 from gpuloc.device import like, take, to_host
+from gpuloc.driver.communicator import Team
 from gpuloc.driver.localize import localize
 from gpuloc.driver.selection import Group
-from gpuloc.driver.whole_state import assemble, block_checkpoint
+from gpuloc.driver.whole_state import assemble, block_checkpoint, check_options, check_same_groups
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import carry, changes
 from gpuloc.reaction.frames import Frame, prepare
@@ -31,9 +32,11 @@ _FAR = 0.5
 
 
 def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any]) -> ReactionPath:
-    if "occupied" in options:
-        raise InputError("follow takes `occupied` from the occupations; leave it out")
-    frames = prepare(sources, orbitals, occupation)
+    team = Team(options.get("comm"))
+    with team.together():
+        check_options("follow", options)
+        frames = prepare(sources, orbitals, occupation)
+    check_same_groups(options.get("comm"), [group for frame in frames for group in frame.groups])
     states: list[State] = []
     analyses: list[Analysis] = []
     jumps: list[Jump] = []
@@ -58,8 +61,9 @@ def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any])
             else:
                 result = localize(frame.wavefunction.mol, take(coeff, group.indices), **own)
             results.append(result)
-        states.append(assemble(frame.wavefunction, frame.groups, results))
-        analyses.append(analyze(states[-1]))
+        with team.together():
+            states.append(assemble(frame.wavefunction, frame.groups, results))
+            analyses.append(analyze(states[-1]))
         if matches:
             jumps += _jumps(number, states[-2], states[-1], analyses[-2:], matches)
 

@@ -3,7 +3,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import gto, mp, scf
+from pyscf import gto, mcscf, mp, scf
 from pyscf.lo import iao, orth, vvo
 from pyscf.mcscf.addons import make_natural_orbitals
 
@@ -224,3 +224,66 @@ def test_what_is_no_real_collinear_mean_field_is_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             localize_scf(source, orbitals="valence-virtual")
+
+
+@pytest.mark.parametrize("suffix", [None, "molden", "fchk"])
+def test_localizing_localized_orbitals_gives_no_energies(tmp_path, suffix):
+    wfn = localize_scf(rhf("water")).wavefunction
+    if suffix:
+        gpuloc.io.write(tmp_path / f"a.{suffix}", wfn)
+        wfn = gpuloc.load(tmp_path / f"a.{suffix}")
+    assert np.isfinite(wfn.mo_energy).all()
+    for orbitals in ("occupied", "valence"):
+        with pytest.warns(gpuloc.GpulocWarning, match="energies are unknown"):
+            energy = localize_scf(wfn, orbitals=orbitals, method="boys").mo_energy
+        assert np.isnan(energy[:5]).all() and np.allclose(energy[5:], rhf("water").mo_energy[5:])
+
+
+def test_virtuals_keep_true_energies_after_the_occupied_orbitals_were_localized():
+    mf = rhf("water")
+    state = localize_scf(localize_scf(mf).wavefunction, orbitals="virtual", method="boys")
+    fock = state.mo_coeff.T @ mf.get_fock() @ state.mo_coeff
+    assert np.allclose(state.mo_energy, np.diag(fock), atol=1e-6)
+
+
+@cache
+def stretched_nitrogen():
+    return gto.M(atom="N 0 0 0; N 0 0 1.6", basis="sto-3g", verbose=0).RHF(chkfile=None).run()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mf: mcscf.CASCI(mf, 6, 6),
+        lambda mf: mcscf.CASSCF(mf, 6, 6),
+        lambda mf: mcscf.CASCI(mf, 6, (4, 2)),
+        lambda mf: mcscf.CASCI(mf, 6, 6).state_average_((0.5, 0.5)),
+    ],
+)
+def test_a_casscf_s_inactive_and_active_orbitals_are_localized_apart(make):
+    cas = make(stretched_nitrogen()).run()
+    before, overlap = cas.mo_coeff.copy(), cas.mol.intor("int1e_ovlp")
+    state = localize_scf(cas, method="ibo")
+    assert [block.indices for block in state.blocks] == [(0, 1, 2, 3), (4, 5, 6, 7, 8, 9)]
+    assert np.allclose(projector(state.mo_coeff[:, 4:]), projector(before[:, 4:]))
+    dual = overlap @ state.mo_coeff
+    assert np.allclose(state.mo_occ, np.diag(dual.T @ cas.make_rdm1() @ dual))
+    fock = state.mo_coeff.T @ cas.get_fock() @ state.mo_coeff
+    assert np.allclose(state.mo_energy[:4], np.diag(fock)[:4], atol=1e-6)
+    assert np.isnan(state.mo_energy[4:]).all() and np.array_equal(cas.mo_coeff, before)
+    assert state.mol.nelec[0] - state.mol.nelec[1] == cas.nelecas[0] - cas.nelecas[1]
+
+
+def test_an_unrestricted_active_space_keeps_each_spin_s_electrons():
+    state = localize_scf(mcscf.UCASCI(radical(scf.UHF), 3, (2, 1)).run(), method="boys")
+    assert np.allclose(np.sum(state.mo_occ, axis=1), [8, 7])
+    assert {block.indices for block in state.blocks} == {tuple(range(6)), (6, 7, 8)}
+
+
+def test_a_casci_that_has_not_run_or_has_several_states_is_refused_with_its_cause():
+    cas = mcscf.CASCI(stretched_nitrogen(), 2, 2)
+    with pytest.raises(InputError, match="kernel"):
+        localize_scf(cas)
+    cas.fcisolver.nroots = 2
+    with pytest.raises(InputError, match="2 states"):
+        localize_scf(cas.run())

@@ -1,6 +1,7 @@
 """Sample files made by PySCF and IOData, so that no reader is tested against our own writer."""
 
 import io
+import re
 import tempfile
 import warnings
 from functools import cache
@@ -52,6 +53,14 @@ def molden_text(wfn):
     for spin, (coeff, occ, energy) in zip(("Alpha", "Beta"), wfn.spins(), strict=False):
         molden.orbital_coeff(wfn.mol, text, coeff, spin=spin, ene=energy, occ=occ)
     return text.getvalue()
+
+
+def without_declarations(text):
+    """A Molden file with the full atomic numbers, and no sign of cores or ghosts."""
+    text = re.sub(r"\[core\].*?\n\n", "", text, flags=re.S).replace("X-", "")
+    return re.sub(
+        r"(?m)^([A-Z][a-z]?)   (\d+)   \d+ ", lambda m: f"{m[1]} {m[2]} {gto.charge(m[1])} ", text
+    )
 
 
 def _mwfn_text(data):

@@ -10,20 +10,18 @@ from gpuloc import InputError
 from tests.io.samples import (
     WATER,
     assert_same,
+    from_scf,
     load_quietly,
     load_text,
     molden_text,
     solved,
     text_of,
+    without_declarations,
 )
 
 
 def undeclared(wfn):
-    """Its Molden file with the full atomic numbers, and no sign of cores or ghosts."""
-    text = re.sub(r"\[core\].*?\n\n", "", molden_text(wfn), flags=re.S).replace("X-", "")
-    return re.sub(
-        r"(?m)^([A-Z][a-z]?)   (\d+)   \d+ ", lambda m: f"{m[1]} {m[2]} {gto.charge(m[1])} ", text
-    )
+    return without_declarations(molden_text(wfn))
 
 
 def hydrogen_iodide():
@@ -96,3 +94,34 @@ def test_an_xtb_radical_has_valence_charges_and_whole_occupations(tmp_path):
     assert found.mol.atom_charges().tolist() == [6, 1]
     assert found.mo_occ[:5].tolist() == [2, 2, 2, 1, 0]
     assert (found.mol.charge, found.mol.spin) == (0, 1)
+
+
+def fluoride(element, fluorines, core, charge):
+    """Lanthanum's valence basis and barium's potential stand in for an f-in-core set."""
+    places = ["0 0 2.1", "0 1.8 -1.1", "0 -1.8 -1.1", "2.1 0 0"][:fluorines]
+    mol = gto.M(
+        atom="; ".join([f"{element} 0 0 0", *(f"F {place}" for place in places)]),
+        basis={element: gto.load("lanl2dz", "La"), "F": "sto-3g"},
+        ecp={element: [core, gto.load_ecp("lanl2dz", "Ba")[1]]},
+        charge=charge,
+        verbose=0,
+    )
+    return from_scf(mol.RHF(init_guess="1e", max_cycle=12, chkfile=None).run())
+
+
+@pytest.mark.parametrize(
+    ("element", "fluorines", "core", "charge"),
+    [("Eu", 2, 53, 0), ("Eu", 2, 52, 1), ("Ce", 4, 46, 0), ("U", 4, 80, 0)],
+)
+def test_an_undeclared_f_in_core_ecp_in_doubt_is_refused(element, fluorines, core, charge):
+    wfn = fluoride(element, fluorines, core, charge)
+    with pytest.raises(InputError, match=rf"\({element}\).*ambiguous.* {core} .*\[Core\]"):
+        load_text(undeclared(wfn))
+    assert_same(load_text(f"{undeclared(wfn)}[Core]\n{element}: {core}"), wfn)
+
+
+def test_a_neutral_trivalent_compound_or_a_stated_charge_settles_an_f_in_core_ecp():
+    trivalent, divalent = fluoride("Eu", 3, 52, 0), fluoride("Eu", 2, 53, 0)
+    assert_same(load_text(undeclared(trivalent)), trivalent)
+    text = text_of(divalent, "mwfn").replace("El 63 10.0", "El 63 63.0")
+    assert load_text(text).mol.atom_charges().tolist() == [10, 9, 9]

@@ -86,7 +86,7 @@ def test_a_file_as_people_save_it_gives_the_same_result(kind, habits, end, encod
 @pytest.mark.parametrize("kind", KINDS)
 @seeded
 @given(fraction=st.integers(0, 9999))
-def test_a_cut_file_is_refused_or_has_lost_no_electron(kind, fraction):
+def test_a_cut_file_is_refused_or_marked_or_has_lost_no_electron(kind, fraction):
     wfn = solved(basis="sto-3g", method="UHF", spin=2)
     text = text_of(wfn, kind)
     try:
@@ -94,9 +94,10 @@ def test_a_cut_file_is_refused_or_has_lost_no_electron(kind, fraction):
     except InputError as error:
         assert "sample: " in str(error) and "\n" not in str(error)
         return
-    assert found.mol.nelec == wfn.mol.nelec
-    for (c, occ, _), (c0, occ0, _) in zip(found.spins(), wfn.spins(), strict=True):
-        expected = values(wfn.mol, c0[:, occ0 > 0])
+    # A Molden file that ends with its α orbitals is a file of one spin.
+    assert found.mol.nelec == wfn.mol.nelec or (found.partial and kind == "molden")
+    for (c, occ, _), (c0, occ0, _) in zip(found.spins(), wfn.spins(), strict=not found.partial):
+        expected = values(wfn.mol, c0[:, occ0 > 0])[:, : len(occ) if found.partial else None]
         np.testing.assert_allclose(values(found.mol, c[:, occ > 0]), expected, atol=1e-3)
 
 

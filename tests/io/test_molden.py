@@ -179,8 +179,7 @@ def test_occupations_of_one_are_doubled_only_for_a_closed_shell():
     ion = solved("O 0 0 0; H 0 0 1", charge=-1)
     halved = molden_text(replace(ion, mo_occ=ion.mo_occ / 2))
     assert_same(load_text(re.sub(r"(Occup= +\d)\.0+", r"\1", halved)), ion)  # as Q-Chem prints it
-    with pytest.raises(InputError, match="either it is cut off, or it is a closed-shell ion"):
-        load_text(halved)
+    assert load_text(halved).partial  # These might as well be the α orbitals of the radical.
     for options in {"charge": 1, "spin": 1}, {"spin": 2}:
         polarized = solved("H 0 0 0; H 0 0 1", method="ROHF", **options)
         assert_same(load_text(molden_text(polarized)), polarized)

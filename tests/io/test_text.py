@@ -4,10 +4,10 @@ import stat
 
 import pytest
 
-from gpuloc import InputError
+from gpuloc import InputError, load
 from gpuloc.io import sniff
 from gpuloc.io.output import atomic_path, check_writable
-from gpuloc.io.text import MAX_BYTES, read_chunks, read_text
+from gpuloc.io.text import MAX_BYTES, expanded_size, read_chunks, read_text
 
 TEXT = "Ångström units\n1.0 -2.0\n"
 
@@ -41,6 +41,19 @@ def test_the_limit_holds_after_decompression(tmp_path):
     (tmp_path / "f").write_bytes(gzip.compress(b"1\n" * 5000))
     with pytest.raises(InputError, match="limit"):
         read_text(tmp_path / "f", limit=1000)
+    with pytest.raises(InputError, match="limit"):
+        expanded_size(tmp_path / "f", limit=1000)
+    assert expanded_size(tmp_path / "f") == 10_000
+
+
+@pytest.mark.parametrize(
+    "head", [b"Number of atoms   I   3\n", b"[Molden Format]\n", b"\x89HDF\r\n\x1a\n"]
+)
+def test_gzipped_padding_is_refused_early_and_is_never_held(tmp_path, monkeypatch, head):
+    monkeypatch.setattr("gpuloc.io.text._ALWAYS_READ", 2**22)
+    (tmp_path / "f").write_bytes(gzip.compress(head) + gzip.compress(b"\n" * 2**22) * 2560)
+    with pytest.raises(InputError, match=r"expands \d+-fold"):
+        load(tmp_path / "f")
 
 
 @pytest.mark.parametrize(
