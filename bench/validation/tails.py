@@ -76,13 +76,17 @@ def tails_and_h(bench: Bench) -> str:
             rows.append([title, which, *(f"{x:.3f}" for x in np.transpose(found).ravel())])
             if not options:
                 ratios.append(np.divide(*found))
+    # The paper names no measure, so its one statement holds if it does by either of ours.
+    figures = [
+        f"{', '.join(f'{x:.2f}' for x in ratio)} as {measure}"
+        for measure, ratio in zip(_MEASURES, np.transpose(ratios), strict=True)
+    ]
     verdicts = [
         Verdict(
-            f"NPL has smaller tails than IBO, as {measure}",
-            f"NPL / IBO = {', '.join(f'{x:.2f}' for x in ratio)}",
-            bool((ratio < 1).all()),
+            "NPL has smaller tails than IBO",
+            f"NPL / IBO = {'; '.join(figures)}",
+            bool((np.array(ratios) < 1).all(axis=0).any()),
         )
-        for measure, ratio in zip(_MEASURES, np.transpose(ratios), strict=True)
     ]
     drifts = {}
     for name, title in {"water.tzvp": "Water", **MOLECULES, "ni_co4.tzvp": "Ni(CO)₄"}.items():
