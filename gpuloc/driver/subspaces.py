@@ -13,6 +13,8 @@ PURE_CORE = 0.9
 # The virtual orbitals must hold this much of each antibonding combination of IAOs.
 SPANNED = 0.99
 ROUNDING = 1e-8
+# Valence orbitals have this much of their norm in the minimal basis; occupied ones about 0.99.
+VALENCE = 0.8
 
 
 def rotated_diagonal(values: np.ndarray, rotation: Any) -> np.ndarray:
@@ -29,6 +31,31 @@ def replaced(array: Any, columns: Any, values: Any) -> Any:
         index = xp.asarray(np.asarray(columns, dtype=np.int64))
         copy[(slice(None), index) if copy.ndim == 2 else index] = values
     return copy
+
+
+def check_valence(mol: Any, coeff: np.ndarray) -> None:
+    """Raise `InputError` unless IAOs that are built from `coeff` (nao, n) are the molecule's.
+
+    IAOs span whatever orbitals they are built from, so virtual ones would go unnoticed.
+    """
+    from gpuloc.atoms.minimal import cross_overlap, reference
+
+    minimal = reference(mol)
+    if not coeff.size or not np.isfinite(coeff).all():
+        return
+    overlaps = cross_overlap(mol, minimal).T @ coeff
+    try:
+        weights = np.linalg.eigvalsh(overlaps.T @ np.linalg.solve(minimal.overlap, overlaps))
+    except np.linalg.LinAlgError:
+        raise InputError("the minimal basis is singular; do two atoms coincide?") from None
+    # An anion or an excited state may have a diffuse orbital among many that are not.
+    occupied = len(weights) in mol.nelec and weights.mean() > 0.9
+    if weights[0] < VALENCE and not occupied:
+        raise InputError(
+            f"the molecule's IAOs don't span these orbitals: a combination of them has only "
+            f"{max(weights[0], 0):.0%} of its weight in the minimal basis. For virtual orbitals, "
+            "use another method, or the valence virtuals with the IAOs of the occupied orbitals"
+        )
 
 
 class Shells:

@@ -1,34 +1,24 @@
 """Stands in for `pyscf.lo`: the localizers are gpuloc's, and every other name is PySCF's own."""
 
+# ruff: noqa: F401  (`__all__` is made on demand, from these names and those of PySCF)
 import importlib
-from types import SimpleNamespace
-from typing import Any
+import pkgutil
+import sys
 
-from gpuloc import ibo
-from gpuloc.lo.localizers import ER, IBO, NDL, NPL, PM, VN, Boys
+import pyscf.lo
 
-__all__ = ["ER", "IBO", "NDL", "NPL", "PM", "VN", "Boys", "ibo"]
+from gpuloc.lo import boys, edmiston, ibo, pipek, vvo
+from gpuloc.lo.boys import BF, Boys
+from gpuloc.lo.edmiston import ER, EdmistonRuedenberg
+from gpuloc.lo.forwarding import forward
+from gpuloc.lo.ibo import IBO
+from gpuloc.lo.localizers import NDL, NPL, VN
+from gpuloc.lo.pipek import PM, PipekMezey
 
-BF = Boys
-PipekMezey = PM
-EdmistonRuedenberg = ER
+__getattr__, __dir__ = forward(__name__, "pyscf.lo")
 
-
-class _Module(SimpleNamespace):
-    """One of `pyscf.lo`'s modules, with its localizer replaced."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(importlib.import_module(f"pyscf.lo.{self._name}"), name)
-
-
-boys = _Module(_name="boys", Boys=Boys, BF=Boys, FB=Boys)
-pipek = _Module(_name="pipek", PM=PM, Pipek=PM, PipekMezey=PM)
-edmiston = _Module(_name="edmiston", ER=ER, Edmiston=ER, EdmistonRuedenberg=ER)
-
-
-def __getattr__(name: str) -> Any:
-    if name.startswith("_"):
-        raise AttributeError(name)
-    return getattr(importlib.import_module("pyscf.lo"), name)
+# The submodules that hold no localizer are PySCF's very modules, under a second name.
+for _module in pkgutil.iter_modules(pyscf.lo.__path__):
+    if not _module.ispkg and _module.name not in globals():
+        globals()[_module.name] = importlib.import_module(f"pyscf.lo.{_module.name}")
+        sys.modules[f"{__name__}.{_module.name}"] = globals()[_module.name]

@@ -1,0 +1,25 @@
+"""Stands in for `pyscf.lo.boys`."""
+
+from typing import Any
+
+from pyscf.lo import boys as _pyscf
+
+from gpuloc.lo.base import Localizer
+from gpuloc.lo.forwarding import forward
+
+__getattr__, __dir__ = forward(__name__, _pyscf.__name__)
+
+
+class Boys(Localizer, _pyscf.Boys):
+    """Foster-Boys localization."""
+
+    method = "boys"
+    maximize = False
+    _functional = ("cost_function", "get_grad", "gen_g_hop")
+
+    def cost_function(self, u: Any = None) -> float:
+        """The total spread Σ_i (<r²> − <r>²) in bohr², which falls as the orbitals localize."""
+        return _pyscf.Boys.cost_function(self._on_host(), u)
+
+
+BF = FB = Boys
