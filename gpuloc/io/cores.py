@@ -81,7 +81,7 @@ def _name(census: Census, atom: int) -> str:
 def charges_from_basis(census: Census) -> np.ndarray:
     """(atoms,) the nuclear charges where orbitals are missing, so that electrons prove nothing."""
     charges = census.declared.copy()
-    for atom in np.flatnonzero(census.suspects & ~census.all_electron):
+    for atom in np.flatnonzero(census.suspects & ~census.all_electron).tolist():
         core, *others = usual_cores(int(census.elements[atom]))
         if others:
             raise InputError(

@@ -15,6 +15,10 @@ _ATOM = rf"[ \t]*[\w@:-]+{_GAP}{_NUMBER}{_GAP}{_NUMBER}{_GAP}{_NUMBER}"
 # In order: a free title can imitate a later signature, but not an earlier one's whole layout.
 _SIGNATURES = (
     ("xyz", rf"\A\s*\d+[ \t]*\n[^\n]*\n(?:[ \t]*\n)*{_ATOM}"),
+    (
+        "mmcif",
+        r"\A(?:[ \t]*(?:#[^\n]*)?\n)*[ \t]*data_\S[^\n]*\n(?:[ \t]*(?:#[^\n]*)?\n)*\s*(?:_|loop_)",
+    ),
     ("fchk", r"^[ \t]*number[ \t]+of[ \t]+atoms[ \t]+i[ \t]+\d"),
     ("molden", r"^[ \t]*\[[ \t]*(?:molden[ \t]+format|atoms|gto|mo)[ \t]*\]"),
     ("mkl", r"^[ \t]*\$(?:mkl|char_mult|coeff_alpha)\b"),
@@ -31,17 +35,16 @@ _ADVICE = (
     (r"\bmol orbitals\b.*\bprimitives\b", "a wfn file; write wfx or Molden instead"),
     (r"\* O   R   C   A \*", "an ORCA log; run `orca_2mkl NAME -molden` on its gbw file"),
     (r"entering gaussian system", "a Gaussian log; run `formchk` on its chk file"),
-    (r"^_atom_site\.|\Adata_\w", "an mmCIF file; convert it to PDB"),
 )
 _BINARY_ADVICE = {
     ".gbw": "for ORCA's gbw file, run `orca_2mkl NAME -molden`",
     ".chk": "for Gaussian's chk file, run `formchk`",
 }
-_KNOWN = "Molden, fchk, mkl, wfx, mwfn, a PySCF checkpoint, xyz or PDB"
+_KNOWN = "Molden, fchk, mkl, wfx, mwfn, a PySCF checkpoint, xyz, PDB or mmCIF"
 
 
 def sniff(path: PathLike) -> str:
-    """One of "pyscf", "molden", "fchk", "mkl", "wfx", "mwfn", "xyz" and "pdb"."""
+    """One of "pyscf", "molden", "fchk", "mkl", "wfx", "mwfn", "xyz", "pdb" and "mmcif"."""
     with open_bytes(path) as stream:
         start = stream.read(1024)
     if start.startswith(_HDF5):

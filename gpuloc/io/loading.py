@@ -25,7 +25,7 @@ def load(path: PathLike) -> Wavefunction:
 
     name = sniff(path)
     try:
-        if name in ("xyz", "pdb"):
+        if name in ("xyz", "pdb", "mmcif"):
             raise InputError(f"this {name} file holds a structure, but no orbitals")
         size = expanded_size(path)
         if name != "molden":  # The others are held whole, and text is copied twice in parsing.

@@ -13,7 +13,7 @@ from gpuloc.io.contents import Contents, Orbitals
 from gpuloc.io.occupations import is_whole
 
 
-def largest_charge(atoms: int, *, open_ended: bool) -> float:
+def largest_charge(atoms: int | np.integer, *, open_ended: bool) -> float:
     """The largest net charge that is believed; less if no empty orbital ends the file."""
     return 4 + atoms / 20 if open_ended else 8 + atoms / 10
 

@@ -12,6 +12,7 @@ The classes derive from PySCF's, so each method that a caller may use is there. 
 import copy
 import itertools
 import logging
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -75,7 +76,7 @@ class Localizer(boys.OrbitalLocalizer):
     def __init__(self, mol: Any, mo_coeff: Any = None) -> None:
         self.mol, self.mo_coeff = mol, mo_coeff
         self.verbose = getattr(mol, "verbose", 0)
-        self.stdout = getattr(mol, "stdout", self.stdout)
+        self.stdout = getattr(mol, "stdout", sys.stdout)
 
     @property
     def norb(self) -> int:

@@ -88,6 +88,8 @@ def test_a_missing_file_a_directory_and_a_pipe_are_refused(tmp_path):
         ("\n2\n\n8 0 0 0\n1 0 0 1D0\n", "xyz"),
         ("REMARK 1\nATOM      1  N   ALA A   1       0.000   0.000   0.000\n", "pdb"),
         ("12\nSP RHF STO-3G\nNumber of atoms     I     3\n", "fchk"),
+        ("# a comment\ndata_1ABC\n#\n_entry.id 1ABC\nATOM 1 N N\n", "mmcif"),
+        ("data_run3\nSP RHF STO-3G\nNumber of atoms     I     3\n", "fchk"),
         ("\n [MOLDEN FORMAT]\n", "molden"),
     ],
 )
