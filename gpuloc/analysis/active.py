@@ -19,7 +19,7 @@ from gpuloc.analysis import dshell
 from gpuloc.analysis.records import MAGNETIC, SHAPES, ActiveSpace
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.atoms import iao
-from gpuloc.atoms.minimal import Reference, cross_overlap, has_valence_f, reference
+from gpuloc.atoms.minimal import Reference, cross_overlap, reference
 from gpuloc.device import to_host
 from gpuloc.errors import InputError
 from gpuloc.wavefunction import Wavefunction
@@ -28,13 +28,12 @@ _PARTNER = 0.04  # The least weight in the d shells that makes an orbital active
 _PARTNERS = ("bonding partner", "open-shell partner", "antibonding partner")
 
 
-def chosen_metals(skeleton: Skeleton, minimal: Reference, around: Any) -> dict[int, np.ndarray]:
+def _chosen_shells(skeleton: Skeleton, minimal: Reference, around: Any) -> dict[int, np.ndarray]:
     """For each metal that `around` names, the rows of its valence d or f shell in `minimal`."""
     shells = {}
     for atom in np.flatnonzero(skeleton.is_metal).tolist():
-        valence = (minimal.atoms == atom) & ~minimal.core
-        f = valence & (minimal.l == 3) & has_valence_f(skeleton.numbers[atom])
-        if len(rows := np.flatnonzero(f if f.any() else valence & (minimal.l == 2))):
+        f = dshell.rows(minimal, atom, 3)
+        if len(rows := f if len(f) else dshell.rows(minimal, atom)):
             shells[atom] = rows
     if around is None:
         if not shells:
@@ -134,7 +133,7 @@ def build(wfn: Wavefunction, around: Any, double_shell: bool) -> ActiveSpace:
     """See `gpuloc.active_space`."""
     mol = wfn.mol
     skeleton, minimal = Skeleton(mol, wfn.sites), reference(mol)
-    shells = chosen_metals(skeleton, minimal, around)
+    shells = _chosen_shells(skeleton, minimal, around)
     overlap = mol.intor_symmetric("int1e_ovlp")
     spaces, fock = _split(wfn, overlap)
     iaos = overlap @ iao.build(mol, np.hstack(spaces[:2]), overlap).coeff

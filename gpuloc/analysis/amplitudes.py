@@ -19,9 +19,10 @@ from gpuloc.errors import InputError
 MOST_IAOS = 1500
 _ATOMS_A_PATCH = 100
 _BUFFER = 7.0  # bohr; a function's orthogonalizing tails are cut off beyond this.
+_NEGLIGIBLE = 1e-4  # AOs that overlap a patch's functions less are left out of its band.
 
 
-def _patches(coords: np.ndarray, atoms: np.ndarray) -> Iterator[np.ndarray]:
+def patches(coords: np.ndarray, atoms: np.ndarray) -> Iterator[np.ndarray]:
     """Compact groups of `atoms`, by halving along the longest axis."""
     if len(atoms) <= _ATOMS_A_PATCH:
         yield atoms
@@ -29,7 +30,7 @@ def _patches(coords: np.ndarray, atoms: np.ndarray) -> Iterator[np.ndarray]:
     offsets = coords[atoms] - coords[atoms].mean(axis=0)
     order = np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])
     for half in np.array_split(atoms[order], 2):
-        yield from _patches(coords, half)
+        yield from patches(coords, half)
 
 
 class Projector:
@@ -44,20 +45,25 @@ class Projector:
         return self._mol.intor_symmetric("int1e_ovlp")
 
     @cached_property
-    def _unpolarized(self) -> np.ndarray:
-        """(m, nao) S₂^(−1/2) S₂₁."""
+    def _bands(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """S₂^(−1/2) S₂₁ (m, nao), as the (rows, columns, values) of each patch of atoms."""
         owners, coords = self._minimal.atoms, self._mol.atom_coords()
         cross = np.ascontiguousarray(cross_overlap(self._mol, self._minimal).T, dtype=np.float32)
-        dual = np.empty_like(cross)
-        for patch in _patches(coords, np.unique(owners)):
+        # Subnormal numbers would slow the products a hundredfold.
+        cross[np.abs(cross) < _NEGLIGIBLE**2] = 0
+        bands = []
+        for patch in patches(coords, np.unique(owners)):
             rows = np.flatnonzero((KDTree(coords[patch]).query(coords)[0] < _BUFFER)[owners])
-            block = self._minimal.overlap[np.ix_(rows, rows)].astype(np.float32)
-            values, axes = np.linalg.eigh(block)
+            block = self._minimal.overlap[np.ix_(rows, rows)]
+            values, axes = np.linalg.eigh((block * (np.abs(block) > 1e-9)).astype(np.float32))
             if values[0] < 1e-5:
                 raise InputError("the minimal basis is singular; do two atoms coincide?")
-            own = np.isin(owners[rows], patch)
-            dual[rows[own]] = (axes[own] / np.sqrt(values)) @ axes.T @ cross[rows]
-        return dual
+            own, near = np.isin(owners[rows], patch), cross[rows]
+            columns = np.flatnonzero(np.abs(near).max(axis=0) > _NEGLIGIBLE)
+            dual = (axes[own] / np.sqrt(values)) @ axes.T @ near[:, columns]
+            kept = np.abs(dual).max(axis=0) > _NEGLIGIBLE
+            bands.append((rows[own], columns[kept], dual[:, kept]))
+        return bands
 
     def __call__(self, coeff: np.ndarray, occupied: np.ndarray) -> np.ndarray:
         """The amplitudes of `coeff`; its columns `occupied` (a mask) define the IAOs.
@@ -68,7 +74,13 @@ class Projector:
         if self.polarized:
             iaos = iao.build(self._mol, coeff[:, occupied], self._overlap)
             return iaos.coeff.T @ (self._overlap @ coeff)
-        amplitudes = (self._unpolarized @ coeff.astype(np.float32)).astype(float)
+        single, amplitudes = (
+            coeff.astype(np.float32),
+            np.empty((len(self._minimal.l), len(occupied))),
+        )
+        single[np.abs(single) < _NEGLIGIBLE**2] = 0
+        for rows, columns, band in self._bands:
+            amplitudes[rows] = band @ single[columns]
         weights = (amplitudes**2).sum(axis=0)
         if weights[occupied].min(initial=1) < iao.LEAST_WEIGHT:
             raise InputError("some of these orbitals lie mostly outside the minimal basis")

@@ -15,12 +15,13 @@ def _generators(l: int) -> np.ndarray:
 def by_projection(amplitudes: np.ndarray, angular: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """(3,) the squared amplitudes with |m| = 0, 1, and 2 or more about the unit vector `axis`.
 
-    `amplitudes` (k,) are those of whole shells on one atom, and `angular` (k,) gives their l.
+    `amplitudes` (k,) are those of whole shells on one atom, and `angular` (k,) gives their l. For
+    several hybrids (k, j), the weights are summed.
     """
     weights = np.zeros(3)
     weights[0] = np.sum(amplitudes[angular == 0] ** 2)
     for l in set(angular.tolist()) - {0}:
-        parts = amplitudes[angular == l].reshape(-1, 2 * l + 1)
+        parts = amplitudes[angular == l].T.reshape(-1, 2 * l + 1)
         if l == 1:
             # PySCF's p functions are x, y and z, so no eigenproblem is needed.
             along = np.sum((parts @ axis) ** 2)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.analysis.axial import by_projection
-from gpuloc.analysis.moments import moments
+from gpuloc.analysis.integrals import moments
 from gpuloc.analysis.records import Axial, Character, Orbital
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import EMPTY, OrbitalSet

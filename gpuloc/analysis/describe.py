@@ -1,42 +1,82 @@
-"""From a State or a Result to its Analysis."""
+"""From a State, a Result or a Wavefunction to its Analysis."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from gpuloc.analysis import oxidation, sources
+from gpuloc.analysis import (
+    levels,
+    ligands,
+    magnetic,
+    metal_orbitals,
+    oxidation,
+    populations,
+    sources,
+)
 from gpuloc.analysis.amplitudes import Projector
 from gpuloc.analysis.classify import Classifier
 from gpuloc.analysis.report import Analysis
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.atoms.minimal import reference
 from gpuloc.errors import InputError
+from gpuloc.io.saving import saved_method
 from gpuloc.result import Result
+from gpuloc.wavefunction import Wavefunction
 
 
-def describe(localized: Any) -> Analysis:
+def describe(localized: Any, extra: Iterable[int] = ()) -> Analysis:
+    """See `gpuloc.analyze`. Of a Wavefunction, the columns `extra` are described even if empty."""
     is_state = hasattr(localized, "wavefunction") and hasattr(localized, "blocks")
-    if not is_state and not isinstance(localized, Result):
+    if not is_state and not isinstance(localized, Result | Wavefunction):
         raise InputError(
-            f"analyze takes what localize or localize_scf returns, not {type(localized).__name__}"
+            "analyze takes what localize, localize_scf or load returns, "
+            f"not {type(localized).__name__}"
         )
     mol = localized.mol
     if mol is None:
         raise InputError("these orbitals have no molecule, so they can't be described")
-    skeleton = Skeleton(mol, localized.wavefunction.sites if is_state else None)
+    wfn = localized.wavefunction if is_state else localized
+    skeleton = Skeleton(mol, getattr(wfn, "sites", None))
     minimal = reference(mol)
     project = Projector(mol, minimal)
     contact = minimal.overlap * (minimal.atoms != minimal.atoms[:, None])
     if is_state:
-        source = sources.from_state(localized, minimal, project)
+        source, method = sources.from_state(localized, minimal, project), localized.method
+    elif isinstance(wfn, Wavefunction):
+        source = sources.from_wavefunction(wfn, extra, minimal, project)
+        method = saved_method(wfn) or "given"
     else:
-        source = sources.from_result(localized, minimal, project, contact)
+        source, method = sources.from_result(localized, minimal, project, contact), wfn.method
     if not project.polarized:
         source.notes.append("at this size the shares come from unpolarized atomic orbitals")
+    unrestricted = getattr(wfn, "unrestricted", False)
+
+    # A closed shell has one density for both spins, which is counted once.
+    needed = [d for d in dict.fromkeys(source.densities) if d and skeleton.is_metal.any()]
+    counted = {density: levels.assign(density, minimal, skeleton) for density in needed}
+    spins = [None if density is None else counted.get(density) for density in source.densities]
+    densities = [d for d in source.densities if d] if all(source.densities) else None
+
     classifier = Classifier(mol, minimal, skeleton, contact)
+    described = [o for orbitals in source.sets for o in classifier.describe(orbitals)]
+    vectors = [vector for orbitals in source.sets for vector in orbitals.amplitudes.T]
+    orbitals, frames = metal_orbitals.named(
+        described, vectors, spins, unrestricted, minimal, skeleton
+    )
+    atoms = populations.atoms(mol, densities, minimal, skeleton)
+    metals = oxidation.metals(mol, source.densities, spins, frames, minimal, skeleton)
+    both = [(d, counted[d]) for d in densities] if densities and counted else None
+    bound = ligands.ligands(mol, atoms, metals, both, minimal, skeleton)
+    determinants = source.determinants
     return Analysis(
-        orbitals=tuple(o for orbitals in source.sets for o in classifier.describe(orbitals)),
-        metals=oxidation.metals(mol, source.densities, minimal, skeleton),
+        orbitals=orbitals,
+        metals=ligands.flagged(metals, bound),
         names=skeleton.names,
-        method=localized.method,
-        unrestricted=is_state and localized.wavefunction.unrestricted,
+        method=method,
+        unrestricted=unrestricted,
         notes=tuple(dict.fromkeys(source.notes)),
+        atoms=atoms,
+        bonds=populations.bonds(densities, minimal, skeleton) if densities else (),
+        ligands=bound,
+        residues=populations.residues(atoms, skeleton),
+        magnetic_pairs=magnetic.pairs(mol, *determinants, minimal) if determinants else (),
     )

@@ -16,9 +16,51 @@ import numpy as np
 
 from gpuloc.analysis.records import SHAPES
 from gpuloc.analysis.skeleton import Skeleton
+from gpuloc.atoms.minimal import Reference
 
 _PURE = 0.7  # The least weight for one shape to name an orbital.
 _ALIKE = 0.02  # Ligand fields that differ by less leave the choice of axes to the orbitals.
+
+# The angles between all pairs of bonds, ascending, in degrees.
+_POLYHEDRA = {
+    "linear": [180],
+    "bent": [110],
+    "trigonal planar": [120] * 3,
+    "T-shaped": [90, 90, 180],
+    "pyramidal": [100] * 3,
+    "tetrahedral": [109.5] * 6,
+    "square planar": [90] * 4 + [180] * 2,
+    "trigonal pyramidal": [90] * 3 + [120] * 3,
+    "square pyramidal": [88] * 4 + [100] * 4 + [160] * 2,
+    "trigonal bipyramidal": [90] * 6 + [120] * 3 + [180],
+    "octahedral": [90] * 12 + [180] * 3,
+    "trigonal prismatic": [82] * 9 + [136] * 6,
+    "pentagonal bipyramidal": [72] * 5 + [90] * 10 + [144] * 5 + [180],
+}
+
+
+def rows(minimal: Reference, atom: int, l: int = 2) -> np.ndarray:
+    """The IAOs of an atom's valence d shell, or of that with another `l`; none if it has none."""
+    return np.flatnonzero((minimal.atoms == atom) & (minimal.l == l) & ~minimal.core)
+
+
+def polyhedron(skeleton: Skeleton, metal: int) -> str:
+    """Such as "distorted tetrahedral" or "8-coordinate"; empty for a bare ion or a π complex."""
+    groups = skeleton.donor_groups(metal)
+    if not groups or max(map(len, groups)) > 1:
+        return ""
+    bonds = skeleton.coords[np.concatenate(groups)] - skeleton.coords[metal]
+    bonds /= np.linalg.norm(bonds, axis=1, keepdims=True)
+    angles = np.sort(
+        [np.degrees(np.arccos(np.clip(a @ b, -1, 1))) for a, b in combinations(bonds, 2)]
+    )
+    errors = [
+        (np.sqrt(np.mean((angles - ideal) ** 2)), name)
+        for name, ideal in _POLYHEDRA.items()
+        if len(ideal) == len(angles)
+    ]
+    error, name = min(errors, default=(90, ""))
+    return name if error < 7 else f"distorted {name}" if error < 18 else f"{len(bonds)}-coordinate"
 
 
 def _tensors() -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import csv
 import io
-from dataclasses import asdict
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
-from gpuloc.analysis.records import Metal, Orbital
+from gpuloc.analysis.records import Atom, Bond, Ligand, MagneticPair, Metal, Residue
+from gpuloc.errors import InputError
 
 if TYPE_CHECKING:
     from gpuloc.analysis.report import Analysis
@@ -15,8 +16,17 @@ VERSION = 1
 _COLUMNS = (
     *("spin", "index", "occupation", "kind", "label", "atoms", "atom_names", "shares"),
     *("s", "p", "d", "f", "sigma", "pi", "delta", "energy_hartree"),
-    *("x_bohr", "y_bohr", "z_bohr", "spread_bohr2", "version"),
+    *("x_bohr", "y_bohr", "z_bohr", "spread_bohr2", "version", "shape"),
 )
+# The records of an analysis beside its orbitals, by the name of the field that holds them.
+TABLES: dict[str, Any] = {
+    "metals": Metal,
+    "atoms": Atom,
+    "bonds": Bond,
+    "ligands": Ligand,
+    "residues": Residue,
+    "magnetic_pairs": MagneticPair,
+}
 
 
 def _plain(value: Any) -> Any:
@@ -25,20 +35,20 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _record(record: Orbital | Metal) -> dict[str, Any]:
-    return {name: _plain(value) for name, value in asdict(record).items()}
+def _record(record: Any) -> dict[str, Any]:
+    return {field.name: _plain(getattr(record, field.name)) for field in fields(record)}
 
 
 def as_dict(analysis: "Analysis") -> dict[str, Any]:
     return {
         "format": "gpuloc-analysis",
         "version": VERSION,
-        "units": {"energy": "hartree", "centre": "bohr", "spread": "bohr^2"},
+        "units": {"energy": "hartree", "centre": "bohr", "spread": "bohr^2", "length": "bohr"},
         "method": analysis.method,
         "unrestricted": analysis.unrestricted,
         "notes": list(analysis.notes),
         "names": list(analysis.names),
-        "metals": [_record(metal) for metal in analysis.metals],
+        **{name: [_record(record) for record in getattr(analysis, name)] for name in TABLES},
         "orbitals": [_record(orbital) for orbital in analysis.orbitals],
     }
 
@@ -66,6 +76,28 @@ def as_csv(analysis: "Analysis") -> str:
                 " ".join(f"{share:.4f}" for share in o.shares),
                 *map(_number, numbers),
                 VERSION,
+                o.shape or "",
             ]
         )
+    return out.getvalue()
+
+
+def _cell(value: Any) -> str:
+    """Lists are separated by spaces, and lists of lists by "|"."""
+    if isinstance(value, tuple):
+        return ("|" if value and isinstance(value[0], tuple) else " ").join(map(_cell, value))
+    if isinstance(value, str):
+        return _text(value)
+    return str(value) if isinstance(value, int) else _number(value)
+
+
+def records_csv(analysis: "Analysis", table: str) -> str:
+    """One of `TABLES`, with a column for each field of its records."""
+    if table not in TABLES:
+        raise InputError(f"unknown table {table!r}; choose from orbitals, {', '.join(TABLES)}")
+    names, out = [field.name for field in fields(TABLES[table])], io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow([*names, "version"])
+    for record in getattr(analysis, table):
+        writer.writerow([*(_cell(getattr(record, name)) for name in names), VERSION])
     return out.getvalue()

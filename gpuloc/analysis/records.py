@@ -70,6 +70,8 @@ class Orbital:
         energy: the diagonal Fock element in hartree, or None where the source has none.
         centre: <r>, in bohr.
         spread: <r²> − <r>², in bohr².
+        shape: for a metal's d orbital, "xy", "xz", "yz", "z2" or "x2-y2" in the axes of
+            `Metal.axes`, or such as "mixed xz+yz" if none has 70% of it; otherwise None.
     """
 
     spin: int
@@ -85,6 +87,7 @@ class Orbital:
     energy: float | None
     centre: tuple[float, float, float]
     spread: float
+    shape: str | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,11 @@ class Metal:
         oxidation_state: the neutral atom's valence electrons less its own.
         margin: the gap in occupation, from 0 to 1, to the nearest other assignment.
         warning: why the assignment is close or missing, or None.
+        geometry: the donors' polyhedron, such as "distorted tetrahedral", or an empty string.
+        axes: the unit vectors x, y and z that its ligands define, if it has a d shell.
+        d_occupations: the α and the β electrons in its d functions xy, yz, z2, xz and x2-y2,
+            donation included.
+        shares_with: the metals with which it shares an electron evenly.
     """
 
     atom: int
@@ -115,6 +123,133 @@ class Metal:
     oxidation_state: float | None
     margin: float | None
     warning: str | None
+    geometry: str = ""
+    axes: tuple[tuple[float, ...], ...] | None = None
+    d_occupations: tuple[tuple[float, ...], ...] | None = None
+    shares_with: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Atom:
+    """An atom's populations in the IAOs; they are None unless all occupied orbitals are known.
+
+    Attributes:
+        index: from 0.
+        name: as in the orbitals' labels.
+        element: its symbol.
+        charge: its nuclear charge less its electrons.
+        spin: its α electrons less its β ones.
+    """
+
+    index: int
+    name: str
+    element: str
+    charge: float | None
+    spin: float | None
+
+
+@dataclass(frozen=True)
+class Residue:
+    """A residue's name, its atoms from 0, and the sums of their charges and of their spins."""
+
+    name: str
+    atoms: tuple[int, ...]
+    charge: float | None
+    spin: float | None
+
+
+@dataclass(frozen=True)
+class Bond:
+    """Two atoms with a bond order of 0.1 or more, or a metal and its donor.
+
+    Attributes:
+        atoms: from 0, ascending.
+        order: Wiberg's index in the IAOs.
+        sigma: the part of it with |m| = 0 about the bond.
+        pi: the part with |m| = 1.
+        delta: the rest, which only d and f shells have.
+        length: in bohr.
+    """
+
+    atoms: tuple[int, int]
+    order: float
+    sigma: float
+    pi: float
+    delta: float
+    length: float
+
+
+class Donation(NamedTuple):
+    """The electrons that a ligand gives one metal through σ and through π, and gets back."""
+
+    metal: int
+    sigma: float
+    pi: float
+    back: float
+
+
+class Reading(NamedTuple):
+    """One way to divide the electrons between a metal and a non-innocent ligand."""
+
+    oxidation_state: float
+    ligand_charge: int
+
+
+@dataclass(frozen=True)
+class Ligand:
+    """A molecule bound to a metal, or a protein's side chain up to its first saturated carbon.
+
+    The numbers are None unless all occupied orbitals are known.
+
+    Attributes:
+        name: its residue, such as "Cys6", or its formula and first donor, such as "CO (C2)".
+        atoms: from 0.
+        donors: those of them that are bonded to a metal.
+        metals: the atoms that it binds.
+        charge: the sum of its atoms' charges.
+        spin: the sum of their spins.
+        formal_charge: its charge in the count that gives the metals' oxidation states.
+        unpaired: its α electrons less its β ones in that count.
+        sigma_donation: the electrons that it gives to its metals' empty orbitals through σ.
+        pi_donation: the same through π, with the little that goes through δ.
+        back_donation: the electrons that it takes from their filled orbitals.
+        donations: these three for each of its metals.
+        readings: for NO, O₂ or a radical, the count as found and then its nearest rival, for its
+            first metal; otherwise empty.
+    """
+
+    name: str
+    atoms: tuple[int, ...]
+    donors: tuple[int, ...]
+    metals: tuple[int, ...]
+    charge: float | None
+    spin: float | None
+    formal_charge: int | None = None
+    unpaired: int | None = None
+    sigma_donation: float | None = None
+    pi_donation: float | None = None
+    back_donation: float | None = None
+    donations: tuple[Donation, ...] = ()
+    readings: tuple[Reading, ...] = ()
+
+
+@dataclass(frozen=True)
+class MagneticPair:
+    """An α and a β corresponding orbital of a broken-symmetry state, which overlap under 0.95.
+
+    Attributes:
+        overlap: from 0, for uncoupled electrons, toward 1, for a covalent bond.
+        alpha_atoms: the α orbital's leading atom and any other with 15% of it, from 0.
+        alpha_shares: its parts on those.
+        beta_atoms: the same for the β orbital.
+        beta_shares: its parts on those.
+    """
+
+    overlap: float
+    alpha_atoms: tuple[int, ...]
+    alpha_shares: tuple[float, ...]
+    beta_atoms: tuple[int, ...]
+    beta_shares: tuple[float, ...]
 
 
 class ActiveSpace(tuple[int, int, Any]):

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpuloc.analysis import export, table
-from gpuloc.analysis.records import Metal, Orbital
+from gpuloc.analysis import export, summary, table
+from gpuloc.analysis.records import Atom, Bond, Ligand, MagneticPair, Metal, Orbital, Residue
 
 # Beyond this many atoms nobody reads a row for each orbital.
 _MOST_ATOMS = 120
@@ -13,7 +13,7 @@ _FRONTIER = 20
 
 @dataclass(frozen=True)
 class Analysis:
-    """What each localized orbital is, and each metal's oxidation state.
+    """What each localized orbital is, where charge and spin sit, and each metal's state.
 
     Attributes:
         orbitals: α before β, then by column.
@@ -22,6 +22,11 @@ class Analysis:
         method: the functional that localized the orbitals.
         unrestricted: whether each spin has its own orbitals.
         notes: what was assumed or left out.
+        atoms: each atom's charge and spin.
+        bonds: the bond orders; empty unless all occupied orbitals are known.
+        ligands: the metals' ligands, with their charges and donation.
+        residues: each residue's charge and spin, if the source names residues.
+        magnetic_pairs: those of a broken-symmetry state, the least overlap first.
     """
 
     orbitals: tuple[Orbital, ...] = field(repr=False)
@@ -30,6 +35,11 @@ class Analysis:
     method: str
     unrestricted: bool
     notes: tuple[str, ...]
+    atoms: tuple[Atom, ...] = field(default=(), repr=False)
+    bonds: tuple[Bond, ...] = field(default=(), repr=False)
+    ligands: tuple[Ligand, ...] = field(default=(), repr=False)
+    residues: tuple[Residue, ...] = field(default=(), repr=False)
+    magnetic_pairs: tuple[MagneticPair, ...] = field(default=(), repr=False)
 
     def highlights(self) -> tuple[Orbital, ...]:
         """The orbitals worth showing: a molecule's valence, or a protein's metal sites.
@@ -40,32 +50,49 @@ class Analysis:
         valence = tuple(o for o in self.orbitals if o.kind != "core") or self.orbitals
         if len(self.names) <= _MOST_ATOMS:
             return valence
-        return self._at_metals(valence) or tuple(
+        return self.at_metals() or tuple(
             sorted(sorted(valence, key=_depth)[:_FRONTIER], key=lambda o: (o.spin, o.index))
         )
 
-    def _at_metals(self, orbitals: tuple[Orbital, ...]) -> tuple[Orbital, ...]:
+    def at_metals(self) -> tuple[Orbital, ...]:
+        """The valence orbitals with a share on a metal, and the lone pairs of the donors."""
         metals = {metal.atom for metal in self.metals}
         donors = {atom for metal in self.metals for atom in metal.ligands}
         return tuple(
             o
-            for o in orbitals
-            if metals.intersection(o.atoms)
+            for o in self.orbitals
+            if (metals.intersection(o.atoms) and o.kind != "core")
             or (o.atoms[0] in donors and o.kind in ("lone pair", "unpaired"))
         )
 
+    def summary(self) -> str:
+        """The metal sites as text: states, d electrons, ligands, donation and spin coupling."""
+        return "\n".join(summary.text(self))
+
     def table(self, *, full: bool = False) -> str:
-        """Text for a terminal; above 120 atoms, a summary and the highlights unless `full`."""
+        """Text for a terminal: the orbitals, the atoms and bonds, and the metal sites.
+
+        Above 120 atoms only the highlights are listed, and no atoms or bonds, unless `full`.
+        """
         whole = full or len(self.names) <= _MOST_ATOMS
-        return table.text(self, self.orbitals if whole else self.highlights())
+        parts = [
+            table.orbitals(self, self.orbitals if whole else self.highlights()),
+            table.populations(self) if whole else [],
+            [*table.counts(self), *summary.text(self), *table.notes(self)],
+        ]
+        return table.joined(parts)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain, versioned data that `json.dumps` takes."""
         return export.as_dict(self)
 
-    def to_csv(self) -> str:
-        """A header and one row for each orbital."""
-        return export.as_csv(self)
+    def to_csv(self, table: str = "orbitals") -> str:
+        """A header and one row for each record.
+
+        `table` is "orbitals", "metals", "atoms", "bonds", "ligands", "residues" or
+        "magnetic_pairs".
+        """
+        return export.as_csv(self) if table == "orbitals" else export.records_csv(self, table)
 
     def __str__(self) -> str:
         return self.table()

@@ -19,6 +19,7 @@ from gpuloc.wavefunction import Site
 # Ghosts, the non-metals and the metalloids.
 _NOT_METALS = (0, 1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86)
 _STRETCH = 1.25  # The longest bond, in sums of covalent radii.
+_LARGEST_LIGAND = 200  # atoms; a larger molecule is a polymer, whose side chains are the ligands.
 
 
 def _printable(text: str) -> str:
@@ -34,6 +35,7 @@ class Skeleton:
         coords: (natm, 3) in bohr.
         is_metal: (natm,).
         names: such as "C2", or with residues "Cys6 SG".
+        residues: each residue's name and atoms, if the source names them.
     """
 
     def __init__(self, mol: Any, sites: Sequence[Site] | None) -> None:
@@ -43,6 +45,7 @@ class Skeleton:
         self.is_metal = ~np.isin(self.numbers, _NOT_METALS)
         self._radii = COVALENT[self.numbers.clip(max=len(COVALENT) - 1)]
         self._parts = [("", f"{ELEMENTS[z]}{i + 1}") for i, z in enumerate(self.numbers)]
+        self.residues: list[tuple[str, list[int]]] = []
         if sites is not None:
             self._name_by_residue([Site(*map(_printable, site)) for site in sites])
         self.names = tuple(" ".join(filter(None, parts)) for parts in self._parts)
@@ -51,24 +54,32 @@ class Skeleton:
         polymers = {s.chain for s, metal in zip(sites, self.is_metal, strict=True) if not metal}
         sizes, elements = Counter(site[:3] for site in sites), Counter(self.numbers.tolist())
         parts = []
+        members: dict[tuple[str, ...], tuple[str, list[int]]] = {}
         for i, site in enumerate(sites):
             chain = f"{site.chain}:" if len(polymers) > 1 and site.chain else ""
             symbol = ELEMENTS[self.numbers[i]]
+            gap = "_" if site.residue[-1:].isdigit() else ""
+            residue = f"{chain}{site.residue.capitalize()}{gap}{site.number}"
+            members.setdefault(site[:3], (residue, []))[1].append(i)
             if self.is_metal[i] and elements[self.numbers[i]] == 1:
                 parts.append(("", symbol))
             elif self.is_metal[i] and sizes[site[:3]] == 1:
                 parts.append(("", f"{chain}{symbol}{site.number}"))
             elif site.residue and site.atom:
-                gap = "_" if site.residue[-1].isdigit() else ""
-                parts.append((f"{chain}{site.residue.capitalize()}{gap}{site.number}", site.atom))
+                parts.append((residue, site.atom))
             else:
                 parts.append(self._parts[i])
+        self.residues = [entry for key, entry in members.items() if key[0]]
         # Programs that add hydrogens often call them all "H".
         uses = Counter(parts)
         self._parts = [
             (residue, atom if uses[residue, atom] == 1 else f"{atom}#{i + 1}")
             for i, (residue, atom) in enumerate(parts)
         ]
+
+    def residue_of(self, atom: int) -> str:
+        """The residue in the atom's name, or an empty string."""
+        return self._parts[atom][0]
 
     def join(self, atoms: Sequence[int]) -> str:
         """Such as "Cys6 CB–SG": by index, but with metals and then hydrogens last."""
@@ -144,3 +155,36 @@ class Skeleton:
             )[2]
             arms[nearest >= 0] = arms[nearest[nearest >= 0]]
         return arms
+
+    @cached_property
+    def ligand_atoms(self) -> list[np.ndarray]:
+        """The atoms of each ligand, in the order of their first donors.
+
+        A ligand is a whole molecule, unless that is very large or has several residues. It then
+        reaches from a donor up to the first saturated carbons: CH₂–S of a cysteine, a histidine's
+        ring with its CH₂, a porphyrin without its propionates.
+        """
+        metals = np.flatnonzero(self.is_metal).tolist()
+        donors = sorted({a for m in metals for a in self.ligands(m) if not self.is_metal[a]})
+        if not donors:
+            return []
+        a, b = self._bonds.nonzero()
+        saturated = (self.numbers == 6) & (np.bincount(np.r_[a, b], minlength=len(self.names)) == 4)
+        saturated[donors] = False
+        ends = saturated | (self.numbers == 1)
+        inner = ~ends[a] & ~ends[b]
+        graph = csr_array((np.ones(inner.sum()), (a[inner], b[inner])), shape=self._bonds.shape)
+        groups = connected_components(graph, directed=False)[1]
+        found: list[np.ndarray] = []
+        for donor in donors:
+            members = self.fragments == self.fragments[donor]
+            residues = {self.residue_of(atom) for atom in np.flatnonzero(members)}
+            if members.sum() > _LARGEST_LIGAND or len(residues) > 1:
+                members = groups == groups[donor]
+                for allowed in ends, self.numbers == 1:
+                    members[np.r_[b[members[a] & allowed[b]], a[members[b] & allowed[a]]]] = True
+            # Two peptide groups on either side of one carbon make one ligand.
+            touched = [k for k, other in enumerate(found) if (other & members).any()]
+            members = np.any([members, *(found[k] for k in touched)], axis=0)
+            found = [other for k, other in enumerate(found) if k not in touched] + [members]
+        return [np.flatnonzero(m) for m in sorted(found, key=lambda m: m[donors].argmax())]

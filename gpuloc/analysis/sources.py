@@ -1,5 +1,6 @@
-"""A State or a Result as amplitudes in intrinsic atomic orbitals, one set for each spin."""
+"""A State, a Result or a Wavefunction as amplitudes in the IAOs, one set for each spin."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,11 @@ from gpuloc.analysis.amplitudes import Projector
 from gpuloc.atoms.minimal import Reference
 from gpuloc.device import to_host
 from gpuloc.errors import InputError
+from gpuloc.result import Block
+from gpuloc.wavefunction import Wavefunction
 
 EMPTY = 0.25  # An orbital with no more electrons than this counts as virtual.
+_EVEN = 0.05  # Orbitals this near in occupation may be mixed without changing the density much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +42,39 @@ class OrbitalSet:
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """One spin's density matrix X Xᵀ in the IAOs, and how many valence electrons it holds."""
+    """One spin's density matrix X Xᵀ in the IAOs.
+
+    Attributes:
+        factor: (m, n) X.
+        valence: how many valence electrons it holds.
+        lacks_cores: whether X holds only those, so that the full cores are to be added.
+    """
 
     factor: np.ndarray
     valence: int
+    lacks_cores: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Determinant:
+    """One spin's occupied orbitals: `columns` of `coeff`, with their `amplitudes` in the IAOs."""
+
+    coeff: np.ndarray
+    columns: np.ndarray
+    amplitudes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """What there is to analyze; a density is None where the input doesn't determine it."""
+    """What there is to analyze; a density is None where the input doesn't determine it.
+
+    `determinants` holds the α and the β orbitals of a whole unrestricted state.
+    """
 
     sets: list[OrbitalSet]
     densities: tuple[Density | None, Density | None]
     notes: list[str]
+    determinants: tuple[Determinant, Determinant] | None = None
 
 
 def _host(array: Any) -> np.ndarray:
@@ -66,42 +90,131 @@ def _region(result: Any, notes: list[str]) -> np.ndarray:
     return np.array(sorted(result.region), dtype=int)
 
 
+def _columns(array: np.ndarray, indices: Any) -> np.ndarray:
+    """`array[:, indices]`; a run of columns is not copied, as a protein's take 300 MB."""
+    if len(indices) and indices[-1] - indices[0] == len(indices) - 1:
+        return array[:, indices[0] : indices[-1] + 1]
+    return array[:, indices]
+
+
 def from_state(state: Any, minimal: Reference, project: Projector) -> Source:
     """The localized orbitals, and the densities of all occupied ones, localized or not."""
-    wfn, cores = state.wavefunction, int(minimal.core.sum())
-    sets, densities, electrons = [], [], 0.0
     notes: list[str] = []
+    chosen = [
+        sorted(b.indices[i] for b in state.blocks if b.spin == s for i in _region(b.result, notes))
+        for s in (0, 1)
+    ]
+    return _from_columns(state.wavefunction, chosen, state.blocks, minimal, project, notes)
+
+
+def from_wavefunction(
+    wfn: Wavefunction, extra: Iterable[int], minimal: Reference, project: Projector
+) -> Source:
+    """The occupied orbitals as they are and the columns `extra`; of a partial set, all."""
+    chosen, extra = [], list(extra)
+    for _, occ, _ in wfn.spins():
+        wanted = np.isin(np.arange(len(occ)), extra) | (_host(occ) > EMPTY) | wfn.partial
+        chosen.append(np.flatnonzero(wanted).tolist())
+    return _from_columns(wfn, chosen, (), minimal, project, [])
+
+
+def _has_lost_density(occupations: np.ndarray, wfn: Wavefunction) -> bool:
+    """Whether localized orbitals with these occupations may be mixtures of unequally filled ones.
+
+    Their occupations are then only the diagonal of the density matrix.
+    """
+    if np.abs(occupations - np.rint(occupations)).max(initial=0) > _EVEN:
+        return True
+    return not wfn.unrestricted and np.count_nonzero(np.rint(occupations) == 1) > abs(wfn.mol.spin)
+
+
+def _from_columns(
+    wfn: Wavefunction,
+    described: list[list[int]],
+    blocks: Sequence[Block],
+    minimal: Reference,
+    project: Projector,
+    notes: list[str],
+) -> Source:
+    """`described` holds each spin's columns that get a label."""
+    mol, cores = wfn.mol, int(minimal.core.sum())
+    sets, determinants, electrons = [], [], []
+    densities: list[Density] = []
+    lost = False
     for spin, arrays in enumerate(wfn.spins()):
-        coeff, occ, energy = map(_host, arrays)
-        blocks = [b for b in state.blocks if b.spin == spin]
-        chosen = sorted(b.indices[i] for b in blocks for i in _region(b.result, notes))
+        (coeff, occ, energy), chosen = map(_host, arrays), described[spin]
         used = np.union1d(np.flatnonzero(occ > 1e-6), chosen).astype(int)
         try:
-            amplitudes = project(coeff[:, used], occ[used] > EMPTY)
+            amplitudes = project(_columns(coeff, used), occ[used] > EMPTY)
         except InputError as error:
-            amplitudes = project(coeff[:, used], np.zeros(len(used), dtype=bool))
+            amplitudes = project(_columns(coeff, used), np.zeros(len(used), dtype=bool))
             notes.append(f"the shares are those of free atoms' orbitals, because {error}")
         if chosen:
-            described = amplitudes[:, np.searchsorted(used, chosen)]
-            values = coeff[:, chosen], described, occ[chosen], energy[chosen]
-            sets.append(OrbitalSet(spin, np.array(chosen), *values, not wfn.unrestricted))
+            sets.append(
+                OrbitalSet(
+                    spin=spin,
+                    indices=np.array(chosen),
+                    coeff=_columns(coeff, chosen),
+                    amplitudes=_columns(amplitudes, np.searchsorted(used, chosen)),
+                    occupations=occ[chosen],
+                    energies=energy[chosen],
+                    paired=not wfn.unrestricted,
+                )
+            )
         n = occ[used].clip(0)
-        electrons += n.sum()
+        mixed = np.isin(used, wfn.noncanonical[spin] if wfn.noncanonical else ())
+        for block in (b for b in blocks if b.spin == spin and getattr(b, "occupations", ())):
+            present = np.isin(block.indices, used)
+            places = np.searchsorted(used, np.array(block.indices)[present])
+            mixed[places] = False
+            # The density is diagonal only in the orbitals that the localization began with.
+            if np.ptp(block.occupations) > _EVEN and present.all():
+                amplitudes, n[places] = amplitudes.copy(), np.clip(block.occupations, 0, None)
+                amplitudes[:, places] = amplitudes[:, places] @ _host(block.result.rotation).T
+        lost |= _has_lost_density(n[mixed], wfn)
+        electrons.append(n.sum())
         if wfn.unrestricted:
-            parts = [(n, round(n.sum()))]
-        elif wfn.mol.spin:
-            parts = [(n.clip(max=1), max(wfn.mol.nelec)), ((n - 1).clip(0), min(wfn.mol.nelec))]
-            parts = parts if wfn.mol.spin > 0 else parts[::-1]
+            parts, full = [(n, round(n.sum()))], np.flatnonzero(n > 0.5)
+            determinants.append(
+                Determinant(coeff=coeff, columns=used[full], amplitudes=_columns(amplitudes, full))
+            )
+        elif mol.spin:
+            parts = [(n.clip(max=1), max(mol.nelec)), ((n - 1).clip(0), min(mol.nelec))]
+            parts = parts if mol.spin > 0 else parts[::-1]
+            if np.abs(n - np.rint(n)).max(initial=0) > 0.01:
+                notes.append("the spins are estimated from the fractional occupations")
         else:
-            parts = [(n / 2, wfn.mol.nelec[0])]
+            parts = [(n / 2, mol.nelec[0])]
+        # Weakly occupied natural orbitals lie partly outside the IAOs. They are scaled up, so that
+        # no electron is lost.
+        norms = np.einsum("pi,pi->i", amplitudes, amplitudes).clip(1e-12)
         densities += [
-            Density(amplitudes[:, p > 1e-6] * np.sqrt(p[p > 1e-6]), count - cores)
+            Density(
+                factor=amplitudes[:, p > 1e-6] * np.sqrt(p / norms)[p > 1e-6], valence=count - cores
+            )
             for p, count in parts
         ]
-    # Some files hold only part of the occupied orbitals.
-    if abs(electrons - wfn.mol.nelectron) > 0.5:
-        return Source(sets, (None, None), notes)
-    return Source(sets, (densities[0], densities[-1]), notes)
+    if wfn.partial or abs(sum(electrons) - mol.nelectron) > 0.5:
+        notes.append(
+            "some occupied orbitals are missing, so no charge, spin or bond order is given"
+        )
+        return Source(sets=sets, densities=(None, None), notes=notes)
+    if lost:
+        notes.append(
+            "partly occupied orbitals were mixed, and no longer tell the density, so no charge, "
+            "spin or bond order is given"
+        )
+        return Source(sets=sets, densities=(None, None), notes=notes)
+    # Smeared occupations describe no one determinant.
+    whole = wfn.unrestricted and all(
+        np.abs(_host(occ) - np.rint(_host(occ))).max(initial=0) < _EVEN for occ in wfn.mo_occ
+    )
+    return Source(
+        sets=sets,
+        densities=(densities[0], densities[-1]),
+        notes=notes,
+        determinants=(determinants[0], determinants[1]) if whole else None,
+    )
 
 
 def from_result(result: Any, minimal: Reference, project: Projector, contact: Any) -> Source:
@@ -128,10 +241,13 @@ def from_result(result: Any, minimal: Reference, project: Projector, contact: An
             notes.append("a Result has no occupations; these orbitals were taken as virtual")
     else:
         cores = int(minimal.core.sum())
-        has_cores = np.sum(amplitudes[minimal.core] ** 2) > cores / 2
-        valence = count - cores * int(has_cores)
-        density = Density(amplitudes, valence)
-        densities = [density if valence == n - cores else None for n in mol.nelec]
+        filling = (amplitudes[minimal.core] ** 2).sum(axis=1)
+        lacks_cores = bool(np.all(filling < 0.5))
+        valence = count - cores * (not lacks_cores)
+        # With some cores and not others, the count of orbitals says nothing.
+        if lacks_cores or np.all(filling > 0.5):
+            density = Density(factor=amplitudes, valence=valence, lacks_cores=lacks_cores)
+            densities = [density if valence == n - cores else None for n in mol.nelec]
         if all(densities):
             occupation = 2.0
             notes.append("a Result has no occupations; these orbitals were taken as a closed shell")

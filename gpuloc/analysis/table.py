@@ -4,16 +4,18 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from gpuloc.analysis.records import KINDS, Metal, Orbital
+from gpuloc.analysis.records import KINDS, Orbital
+from gpuloc.analysis.summary import BOHR, has_spin, number
 
 if TYPE_CHECKING:
     from gpuloc.analysis.report import Analysis
 
-_BOHR = 0.52917721  # Å
+_WIDTH = 100
 
 
-def _number(value: float | None, digits: int) -> str:
-    return "–" if value is None else f"{round(value, digits) + 0.0:.{digits}f}"
+def caption(orbital: Orbital) -> str:
+    """The label, with a d orbital's shape."""
+    return f"{orbital.label} {orbital.shape}" if orbital.shape else orbital.label
 
 
 def _columns(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[tuple[str, str, list[str]]]:
@@ -21,17 +23,17 @@ def _columns(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[tuple[st
     spins = ("α", "β") if analysis.unrestricted else ("",)
     columns = [
         (">", "#", [f"{o.index + 1}{spins[o.spin]}" for o in orbitals]),
-        ("<", "label", [o.label for o in orbitals]),
+        ("<", "label", [caption(o) for o in orbitals]),
         ("<", "kind", [o.kind for o in orbitals]),
     ]
     if {o.occupation for o in orbitals} - {None, 1 if analysis.unrestricted else 2}:
-        columns.append((">", "occ", [_number(o.occupation, 2) for o in orbitals]))
+        columns.append((">", "occ", [number(o.occupation, 2) for o in orbitals]))
     for l, letter in enumerate("spdf"):
         if l < 2 or any(o.character[l] >= 0.005 for o in orbitals):
             columns.append((">", f"{letter}%", [f"{100 * o.character[l]:.0f}" for o in orbitals]))
     if any(o.energy is not None for o in orbitals):
-        columns.append((">", "energy/Eh", [_number(o.energy, 4) for o in orbitals]))
-    centres = [" ".join(f"{_number(x * _BOHR, 2):>6}" for x in o.centre) for o in orbitals]
+        columns.append((">", "energy/Eh", [number(o.energy, 4) for o in orbitals]))
+    centres = [" ".join(f"{number(x * BOHR, 2):>6}" for x in o.centre) for o in orbitals]
     shares = [
         ", ".join(f"{analysis.names[a]} {q:.0%}" for a, q in zip(o.atoms, o.shares, strict=True))
         for o in orbitals
@@ -39,7 +41,7 @@ def _columns(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[tuple[st
     return [
         *columns,
         (">", "centre/Å", centres),
-        (">", "spread/Å²", [_number(o.spread * _BOHR**2, 2) for o in orbitals]),
+        (">", "spread/Å²", [number(o.spread * BOHR**2, 2) for o in orbitals]),
         ("<", "shares", shares),
     ]
 
@@ -52,37 +54,56 @@ def _rows(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[str]:
     return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
-def _summary(analysis: "Analysis") -> list[str]:
+def counts(analysis: "Analysis") -> list[str]:
+    """How many orbitals of each kind each spin has."""
     lines = []
     for spin in sorted({o.spin for o in analysis.orbitals}):
-        counts = Counter(o.kind for o in analysis.orbitals if o.spin == spin)
+        found = Counter(o.kind for o in analysis.orbitals if o.spin == spin)
         name = f"{'αβ'[spin]} orbital" if analysis.unrestricted else "orbital"
-        kinds = ", ".join(f"{counts[kind]} {kind}" for kind in KINDS if counts[kind])
-        lines.append(f"{counts.total()} {name}{'s' * (counts.total() != 1)}: {kinds}")
+        kinds = ", ".join(f"{found[kind]} {kind}" for kind in KINDS if found[kind])
+        lines.append(f"{found.total()} {name}{'s' * (found.total() != 1)}: {kinds}")
+    return lines or ["no orbitals"]
+
+
+def orbitals(analysis: "Analysis", shown: Sequence[Orbital]) -> list[str]:
+    """A heading and a row for each of `shown`."""
+    lines = _rows(analysis, shown) if shown else []
+    if len(shown) < len(analysis.orbitals):
+        lines.append(f"The table shows {len(shown)} orbitals; the JSON and CSV hold all.")
     return lines
 
 
-def _metal(metal: Metal, names: Sequence[str]) -> list[str]:
-    state = metal.oxidation_state
-    shown = "unknown" if state is None else f"{state:+.3g}" if state else "0"
-    parts = [f"{metal.name}: oxidation state {shown}"]
-    for letter, (up, down) in ("d", metal.d_count), ("f", metal.f_count):
-        if up is None or down is None:
-            known = [f"{n:.3g} {s}" for n, s in ((up, "α"), (down, "β")) if n is not None]
-            parts += [f"{count} {letter}" for count in known if letter == "d" or up or down]
-        elif letter == "d" or up or down:
-            parts.append(f"{letter}{up + down:.3g} ({up:.3g} α, {down:.3g} β)")
-    if metal.ligands:
-        parts[-1] += "; bound to " + ", ".join(names[atom] for atom in metal.ligands)
-    return [", ".join(parts), *([f"  warning: {metal.warning}"] if metal.warning else [])]
+def _flowing(heading: str, entries: Sequence[str]) -> list[str]:
+    """Short entries in as many columns as fit."""
+    if not entries:
+        return []
+    width = max(map(len, entries)) + 3
+    step = max(1, _WIDTH // width)
+    rows = (entries[k : k + step] for k in range(0, len(entries), step))
+    return [heading, *("  " + "".join(e.ljust(width) for e in row).rstrip() for row in rows)]
 
 
-def text(analysis: "Analysis", orbitals: Sequence[Orbital]) -> str:
-    """The rows of `orbitals`, then the count of each kind, the metals and the notes."""
-    lines = [*_rows(analysis, orbitals), ""] if orbitals else []
-    if len(orbitals) < len(analysis.orbitals):
-        lines.append(f"The table shows {len(orbitals)} orbitals; the JSON and CSV hold all.")
-    lines += _summary(analysis) or ["no orbitals"]
-    for metal in analysis.metals:
-        lines += _metal(metal, analysis.names)
-    return "\n".join([*lines, *(f"note: {note}" for note in analysis.notes)])
+def populations(analysis: "Analysis") -> list[str]:
+    """The charges and spins of the atoms and the residues, and the bond orders."""
+    spin, names, lines = has_spin(analysis), analysis.names, []
+    for kind, records in ("atoms", analysis.atoms), ("residues", analysis.residues):
+        entries = [
+            f"{r.name} {number(r.charge, sign='+')}" + f" ({number(r.spin, sign='+')})" * spin
+            for r in records
+            if r.charge is not None
+        ]
+        lines += _flowing(f"charges{' (spins)' * spin} of the {kind}:", entries)
+    bonds = [
+        f"{names[b.atoms[0]]}–{names[b.atoms[1]]} {number(b.order)} ({number(b.pi)})"
+        for b in analysis.bonds
+    ]
+    return lines + _flowing("bond orders (π part):", bonds)
+
+
+def notes(analysis: "Analysis") -> list[str]:
+    return [f"note: {note}" for note in analysis.notes]
+
+
+def joined(parts: Sequence[Sequence[str]]) -> str:
+    """Paragraphs of lines as one text, without the empty ones."""
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)

@@ -10,6 +10,7 @@ def declare(add: Callable[..., None]) -> None:
     add("-o --output", "FILE", "all orbitals, as .molden or .fchk")
     add("--json", "FILE", "the results and the analysis")
     add("--csv", "FILE", "one row for each orbital")
+    add("--tables", "DIR", "CSV files of the metals, ligands, atoms, bonds and the rest")
     add("--active", "FILE", "orbitals for a CASSCF of the d shells, as .molden or .fchk")
     add("--active-metals", "LIST", "whose d shells are active, such as Fe or Fe1,Cu7 (all)")
     add("--double-shell", "", "add a second d shell to the active space")

@@ -10,6 +10,7 @@ from typing import Any
 
 from gpuloc import io, view
 from gpuloc.analysis import Analysis, Orbital, active_space, save
+from gpuloc.analysis.export import TABLES
 from gpuloc.atoms.basis import atomic_numbers
 from gpuloc.atoms.minimal import group
 from gpuloc.cli import lists, report
@@ -48,17 +49,22 @@ def check_paths(args: Namespace, frames: int) -> None:
             raise InputError("--active takes one structure or wavefunction, and this is a path")
         files.append(("--active", args.active))
     taken: dict[str, str] = {}
-    for flag, path in [*files, ("--cube", args.cube)]:
+    if args.tables is not None and os.path.isdir(args.tables):
+        files += [("--tables", os.path.join(args.tables, f"{name}.csv")) for name in TABLES]
+    folders = [("--cube", args.cube), ("--tables", args.tables)]
+    for flag, path in [*files, *folders]:
         if path is None:
             continue
-        if flag == "--cube" and os.path.isdir(path):
+        is_folder = (flag, path) in folders
+        if is_folder and os.path.isdir(path):
             check_writable(os.path.join(path, "orbital.cube"))
-        elif flag == "--cube" and os.path.lexists(path):
-            raise InputError(f"{path}: --cube needs a directory, and this is a file")
+        elif is_folder and os.path.lexists(path):
+            raise InputError(f"{path}: {flag} needs a directory, and this is a file")
         else:
-            check_writable(path.rstrip("/") if flag == "--cube" else path, inputs=args.inputs)
+            check_writable(path.rstrip("/") if is_folder else path, inputs=args.inputs)
         other = taken.setdefault(os.path.realpath(path), flag)
-        if other != flag and path != os.devnull:
+        # The cubes and the tables may share a directory.
+        if other != flag and {other, flag} != dict(folders).keys() and path != os.devnull:
             raise InputError(f"{path}: is given to both {other} and {flag}")
     for path in filter(None, (args.output, args.active)):
         io.check_format(path)
@@ -92,6 +98,11 @@ def write(
     if args.csv:
         _write_text(args.csv, report.csv_text(analyses))
         yield args.csv
+    if args.tables:
+        Path(args.tables).mkdir(exist_ok=True)
+        for name in TABLES:
+            _write_text(os.path.join(args.tables, f"{name}.csv"), report.csv_text(analyses, name))
+        yield f"{len(TABLES)} CSV files in {args.tables}"
     if args.active:
         console.progress("writing", args.active)
         around = _metals(args.active_metals)

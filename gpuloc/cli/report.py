@@ -7,13 +7,16 @@ from dataclasses import asdict
 from typing import Any
 
 import gpuloc
-from gpuloc.analysis import Analysis
+from gpuloc.analysis import Analysis, export, summary, table
 from gpuloc.cli.console import one_line
 from gpuloc.device import to_host
 from gpuloc.result import Block
 from gpuloc.state import State
 
 VERSION = 1
+
+# A larger complex has only the orbitals at its metals printed, and no list of atoms and bonds.
+_MOST_ROWS, _MOST_ATOMS = 60, 20
 
 
 def _formula(mol: Any) -> str:
@@ -49,10 +52,9 @@ def heading(inputs: Sequence[str], states: Sequence[State], warned: Sequence[str
     """The molecule, the notes that weren't warnings already, and how each block ended."""
     first, mol = states[0], states[0].mol
     source = inputs[0] if len(inputs) == 1 else f"{inputs[0]} … {inputs[-1]}"
-    lines = [
-        f"{source}: {_formula(mol)}, charge {mol.charge}, spin {mol.spin}, "
-        f"{mol.nao} basis functions"
-    ]
+    partial = first.wavefunction.partial
+    known = "some of its orbitals" if partial else f"charge {mol.charge}, spin {mol.spin}"
+    lines = [f"{source}: {_formula(mol)}, {known}, {mol.nao} basis functions"]
     if len(states) == 1:
         lines += [note for note in first.wavefunction.notes if note not in warned]
         lines += [_block_line(first, block) for block in first.blocks]
@@ -67,8 +69,19 @@ def heading(inputs: Sequence[str], states: Sequence[State], warned: Sequence[str
 
 
 def explanation(analysis: Analysis) -> str:
-    """What the command prints of one state's analysis."""
-    return analysis.table()
+    """What the command prints of one state: its metal sites first, and then the orbitals."""
+    if not analysis.metals:
+        return analysis.table()
+    few = len(analysis.orbitals) <= _MOST_ROWS
+    shown = analysis.orbitals if few else analysis.at_metals() or analysis.highlights()
+    return table.joined(
+        [
+            summary.text(analysis),
+            table.orbitals(analysis, shown),
+            table.populations(analysis) if len(analysis.names) <= _MOST_ATOMS else [],
+            [*table.counts(analysis), *table.notes(analysis)],
+        ]
+    )
 
 
 def _block(block: Block) -> dict[str, Any]:
@@ -107,14 +120,13 @@ def _state(state: State, analysis: Analysis) -> dict[str, Any]:
             "names": described["names"],
             "coordinates": to_host(mol.atom_coords()).tolist(),
             "nuclear_charges": mol.atom_charges().tolist(),
-            "charge": int(mol.charge),
-            "spin": int(mol.spin),
+            "charge": None if wfn.partial else int(mol.charge),
+            "spin": None if wfn.partial else int(mol.spin),
             "basis_functions": int(mol.nao),
         },
         "unrestricted": analysis.unrestricted,
         "blocks": [_block(block) for block in state.blocks],
-        "metals": described["metals"],
-        "orbitals": described["orbitals"],
+        **{name: described[name] for name in (*export.TABLES, "orbitals")},
     }
 
 
@@ -144,10 +156,10 @@ def document(
     }
 
 
-def csv_text(analyses: Sequence[Analysis]) -> str:
+def csv_text(analyses: Sequence[Analysis], name: str = "orbitals") -> str:
     """A path's rows begin with their frame, from 0."""
     if len(analyses) == 1:
-        return analyses[0].to_csv()
-    tables = [analysis.to_csv().rstrip("\n").split("\n") for analysis in analyses]
-    rows = [f"{frame},{row}" for frame, table in enumerate(tables) for row in table[1:]]
+        return analyses[0].to_csv(name)
+    tables = [analysis.to_csv(name).rstrip("\n").split("\n") for analysis in analyses]
+    rows = [f"{frame},{row}" for frame, lines in enumerate(tables) for row in lines[1:]]
     return "\n".join([f"frame,{tables[0][0]}", *rows, ""])

@@ -141,9 +141,7 @@ def _summary(subject: Subject) -> list[str]:
         arrows = ";  ".join(map(str, subject.path.changes)) or "No orbital changes."
         return [arrows, *subject.path._jump_lines()]
     analysis = subject.frames[0].analysis
-    # Of a table with no rows there remain the counts, the metals and the notes.
-    lines = table.text(analysis, ()).splitlines()
-    return [line for line in lines if not line.startswith("The table shows")]
+    return [*table.counts(analysis), *analysis.summary().splitlines(), *table.notes(analysis)]
 
 
 def _encoded(raw: bytes) -> str:

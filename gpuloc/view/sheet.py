@@ -11,6 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gpuloc.analysis.table import caption
 from gpuloc.reaction import ReactionPath
 from gpuloc.view.orient import best_view
 from gpuloc.view.raster import Camera, render
@@ -64,7 +65,7 @@ class _Sheet:
         image = render(camera, frame.model, at.atoms, surface, at.shrink)
         x, y = column * self.panel, self.top + row * (self.tall + _CAPTION) + self.tall
         self.figure.figimage(image, x, self.height - y, origin="upper", zorder=-1)
-        label = frame.orbitals[key].label + (f" ({frame.spin(key)})" if frame.spin(key) else "")
+        label = caption(frame.orbitals[key]) + (f" ({frame.spin(key)})" if frame.spin(key) else "")
         if at.magnified:
             note += f"  ×{scale / self.scale:.2g}"
         self.text(x + self.panel / 2, y + 2, printable(label), 8, self.panel)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf.gto import PTR_COORD
 
-from gpuloc.analysis import Analysis, Orbital, analyze
+from gpuloc.analysis import Analysis, Orbital
+from gpuloc.analysis.describe import describe
 from gpuloc.device import to_host
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import ReactionPath, carry
@@ -17,9 +18,13 @@ from gpuloc.result import Result
 from gpuloc.view import model
 from gpuloc.view.field import Array, Basis
 from gpuloc.view.surface import Surface, isosurface
+from gpuloc.wavefunction import Site, Wavefunction
 
 # An orbital's spin, and its column in that spin's mo_coeff.
 Key = tuple[int, int]
+
+# A complex with more valence orbitals has only those at its metals drawn by default.
+_MOST_AWAY_FROM_METALS = 60
 
 # Told apart by colour-blind readers.
 CURVE_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
@@ -60,6 +65,7 @@ class Subject:
         title: one line of printable text.
         notes: what a reader of the picture should know.
         path: the path, if it is one.
+        sites: each atom's residue and name, if they are known.
     """
 
     frames: tuple[Frame, ...]
@@ -68,6 +74,7 @@ class Subject:
     title: str
     notes: tuple[str, ...]
     path: ReactionPath | None
+    sites: tuple[Site, ...] | None
 
 
 def printable(text: str) -> str:
@@ -93,10 +100,14 @@ def _describes(analysis: Analysis, mol: Any, coeffs: Sequence[Array]) -> bool:
     return np.allclose(centres, stated, rtol=1e-4, atol=1e-3)
 
 
-def _frame(localized: Any, analysis: Analysis | None) -> Frame:
-    if not isinstance(localized, Result) and not hasattr(localized, "blocks"):
+def _wavefunction(localized: Any) -> Wavefunction:
+    return localized if isinstance(localized, Wavefunction) else localized.wavefunction
+
+
+def _frame(localized: Any, analysis: Analysis | None, orbitals: Any = None) -> Frame:
+    if not isinstance(localized, Result | Wavefunction) and not hasattr(localized, "blocks"):
         raise InputError(
-            "pictures are made of what localize, localize_scf or follow returns, "
+            "pictures are made of what localize, localize_scf, follow or load returns, "
             f"not {type(localized).__name__}"
         )
     if localized.mol is None:
@@ -104,10 +115,11 @@ def _frame(localized: Any, analysis: Analysis | None) -> Frame:
     if isinstance(localized, Result):
         sets = [localized.mo_coeff]
     else:
-        sets = [coeff for coeff, _, _ in localized.wavefunction.spins()]
+        sets = [coeff for coeff, _, _ in _wavefunction(localized).spins()]
     coeffs = [np.asarray(to_host(coeff), dtype=float) for coeff in sets]
     if analysis is None:
-        analysis = analyze(localized)
+        asked = orbitals if isinstance(orbitals, list) else ()
+        analysis = describe(localized, [item for item in asked if isinstance(item, Integral)])
     elif not isinstance(analysis, Analysis) or not _describes(analysis, localized.mol, coeffs):
         raise InputError("`analysis` is not the analysis of these orbitals")
     return Frame(localized.mol, coeffs, analysis)
@@ -159,19 +171,23 @@ def build(
     if path and analysis is not None:
         raise InputError("a path has its own analyses; leave `analysis` out")
     states = path.states if path else (localized,)
-    frames = [_frame(states[0], path.analyses[0] if path else analysis)]
+    if isinstance(orbitals, Iterable) and not isinstance(orbitals, str):
+        orbitals = list(orbitals)
+    frames = [_frame(states[0], path.analyses[0] if path else analysis, orbitals)]
     if path:
         for state, described in zip(path.states[1:], path.analyses[1:], strict=True):
             frames.append(_frame(state, described).laid_on(frames[-1]))
     listed = [key for key in frames[0].orbitals if all(key in f.orbitals for f in frames)]
 
     notes = []
-    if not localized.stable:
+    if not getattr(localized, "stable", True):
         notes.append("Not a verified maximum." if localized.converged else "Not converged.")
     if orbitals is not None:
         chosen = _keys(orbitals, frames, listed)
     else:
         default = (path and path.changes) or frames[0].analysis.highlights()
+        if most and not path and len(default) > _MOST_AWAY_FROM_METALS:
+            default = frames[0].analysis.at_metals() or default
         chosen = [(o.spin, o.index) for o in default if (o.spin, o.index) in listed]
         room = most and max(len(CURVE_COLOURS), most // min(len(frames), stills or len(frames)))
         if room and len(chosen) > room:
@@ -181,10 +197,17 @@ def build(
                 warnings.warn(f"{notes[-1]} Choose orbitals to see others.", GpulocWarning, 3)
     if not chosen:
         raise InputError("there are no orbitals to draw")
+    wfn = None if isinstance(localized, Result) else _wavefunction(states[0])
     if title is None:
-        title = "" if isinstance(localized, Result) else states[0].wavefunction.title
+        title = wfn.title if wfn else ""
     return Subject(
-        tuple(frames), tuple(listed), tuple(chosen), printable(str(title)), tuple(notes), path
+        frames=tuple(frames),
+        listed=tuple(listed),
+        chosen=tuple(chosen),
+        title=printable(str(title)),
+        notes=tuple(notes),
+        path=path,
+        sites=wfn.sites if wfn else None,
     )
 
 

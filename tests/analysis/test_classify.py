@@ -7,7 +7,7 @@ from pyscf import gto, scf
 
 import gpuloc
 from gpuloc.analysis import amplitudes
-from gpuloc.analysis.moments import moments
+from gpuloc.analysis.integrals import moments
 from gpuloc.wavefunction import Site
 from tests.analysis.cases import analysis, as_given, mean_field, state
 from tests.atoms.cases import case, moved

@@ -1,0 +1,190 @@
+"""One spin's fragment orbitals, and which of them formally hold an electron.
+
+The valence density matrix in the IAOs is diagonalized within each metal and each covalently joined
+rest, and the spin's electrons go to the most occupied of all these fragment orbitals. This is the
+effective-oxidation-state rule. It needs the occupied space only, so the answer is the same for
+every functional, selection and region.
+
+Two rules are added. As in IUPAC's ionic approximation, a very covalent bond goes to the more
+electronegative partner. And two metals that hold one orbital about equally share its electron.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuloc.analysis.skeleton import Skeleton
+from gpuloc.analysis.sources import Density
+from gpuloc.atoms.minimal import Reference
+
+_TIE = 0.05  # Metals' orbitals this near in occupation share the last electrons evenly.
+_SHARED = 0.25  # So do two that are this near, if the density matrix couples them by as much.
+_DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given to a metal.
+
+# A donor orbital on N, O, S, Se or a halogen keeps its electron against a metal orbital that is
+# up to this much fuller. Uranyl needs 0.1. A metal's own electron is 0.4 or more ahead even of an
+# oxyl radical's hole.
+_IONIC = 0.3
+_ELECTRONEGATIVE = (7, 8, 9, 16, 17, 34, 35, 53)
+# Below this overlap population an orbital is antibonding within its ligand, as the π* of NO is.
+# It then accepts electrons rather than gives them, and gets no such preference.
+_ANTIBONDING = -0.06
+
+
+class Shell(NamedTuple):
+    """A metal's k fragment orbitals.
+
+    Attributes:
+        rows: (k,) its valence IAOs.
+        vectors: (k, k) the orbitals in those, as columns.
+        levels: (k,) their places in the `Levels`.
+    """
+
+    rows: np.ndarray
+    vectors: np.ndarray
+    levels: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """One spin's k fragment orbitals.
+
+    Attributes:
+        occupation: (k,) from 0 to 1.
+        favoured: (k,) whether the ionic approximation favours it.
+        fragment: (k,) as in `Skeleton.fragments`.
+        l: (k,) a metal orbital's leading angular momentum, and −1 for a ligand's.
+        electrons: (k,) how many each is given.
+        shells: the orbitals of each metal, by its atom.
+        shared: the sets of metals that share an electron.
+    """
+
+    occupation: np.ndarray
+    favoured: np.ndarray
+    fragment: np.ndarray
+    l: np.ndarray
+    electrons: np.ndarray
+    shells: dict[int, Shell]
+    shared: list[set[int]]
+
+    def count(self, fragment: int, l: int | None = None) -> float:
+        return float(self.electrons[(self.fragment == fragment) & (l is None or self.l == l)].sum())
+
+    def gaps(
+        self, fragment: int, other: int | None = None, favour: float = 0
+    ) -> tuple[float, float]:
+        """The least occupation that an electron gives up in leaving `fragment`, and in joining it.
+
+        It goes to or comes from the fragment `other`, or by default any. A gap is negative where
+        the ionic approximation overruled the occupations. `favour` is added to the occupations
+        of the orbitals that it favours.
+        """
+        own, n = self.fragment == fragment, self.occupation + favour * self.favoured
+        rest = ~own if other is None else self.fragment == other
+        loses, gains = (
+            n[giver & (self.electrons > 0)].min(initial=2)
+            - n[taker & (self.electrons < 1)].max(initial=-1)
+            for giver, taker in ((own, rest), (rest, own))
+        )
+        return min(1.0, float(loses)), min(1.0, float(gains))
+
+
+def _spectrum(factor: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The k eigenvalues of B Bᵀ for the rows B = `factor[inside]`, and the first j vectors (k, j).
+
+    Full orbitals that have no part in the other rows lie wholly in B. Leaving them out spares a
+    protein an eigenproblem of its own size.
+    """
+    block, count, full = factor[inside], factor.shape[1], 0
+    partly = np.flatnonzero(np.einsum("pi,pi->i", factor, factor) < 0.98)
+    if (outside := np.count_nonzero(~inside) + len(partly)) < count <= len(block):
+        probes = np.vstack([factor[~inside], partly[:, None] == np.arange(count)])
+        block, full = block @ np.linalg.qr(probes.T)[0], count - outside
+    vectors, roots, _ = np.linalg.svd(block, full_matrices=False)
+    return np.r_[roots**2, np.ones(full), np.zeros(len(block) - full - len(roots))], vectors
+
+
+def _ligand_levels(
+    factor: np.ndarray, inside: np.ndarray, minimal: Reference, skeleton: Skeleton
+) -> tuple[np.ndarray, np.ndarray]:
+    """(k,) the occupations of the orbitals of the ligand in the rows `inside`, and their bonus.
+
+    In a chelate, what all arms give to one metal orbital comes out of one ligand orbital, which
+    then looks half empty though each donor pair is nearly full. Such an orbital is counted with
+    the mean occupation of its parts on the separate arms, as if they were separate ligands.
+    """
+    values, vectors = _spectrum(factor, inside)
+    bonus = np.zeros(len(values))
+    donors = np.flatnonzero((values > _DONOR[0]) & (values < _DONOR[1]))
+    if not len(donors):
+        return values, bonus
+    orbitals = np.zeros((len(factor), len(donors)))
+    orbitals[inside] = vectors[:, donors]
+    arms = skeleton.arms[minimal.atoms]
+    apart = sum(
+        (((orbitals.T * (arms == arm)) @ factor) ** 2).sum(axis=1)
+        for arm in np.unique(arms[inside])
+    )
+    values[donors] = np.maximum(values[donors], apart)
+    # Functions of one atom are orthonormal, so this is the overlap population between atoms.
+    bonding = np.sum(orbitals * (minimal.overlap @ orbitals), axis=0) - 1
+    polar = np.isin(skeleton.numbers[minimal.atoms], _ELECTRONEGATIVE) @ orbitals**2
+    bonus[donors] = _IONIC * polar * (bonding > _ANTIBONDING)
+    return values, bonus
+
+
+def assign(density: Density, minimal: Reference, skeleton: Skeleton) -> Levels:
+    owners = np.where(minimal.core, -1, skeleton.fragments[minimal.atoms])
+    parts, shells, start = [np.zeros((4, 0))], {}, 0
+    for owner in np.unique(owners[owners >= 0]):
+        rows = np.flatnonzero(owners == owner)
+        atom = int(minimal.atoms[rows[0]])
+        if skeleton.is_metal[atom]:
+            values, vectors = np.linalg.eigh(density.factor[rows] @ density.factor[rows].T)
+            l, bonus = (np.eye(4)[minimal.l[rows]].T @ vectors**2).argmax(axis=0), 0 * values
+            shells[atom] = Shell(rows=rows, vectors=vectors, levels=start + np.arange(len(rows)))
+        else:
+            values, bonus = _ligand_levels(density.factor, owners == owner, minimal, skeleton)
+            l = np.full(len(rows), -1)
+        parts.append(np.array([values, bonus, np.full(len(rows), owner), l]))
+        start += len(rows)
+    occupation, bonus, fragment, l = np.hstack(parts)
+    claim = occupation + bonus
+    order = np.argsort(-claim, kind="stable")
+    electrons = np.zeros(len(order))
+    electrons[order[: max(0, density.valence)]] = 1
+    levels = Levels(
+        occupation=occupation,
+        favoured=bonus > _IONIC / 2,
+        fragment=fragment.astype(int),
+        l=l.astype(int),
+        electrons=electrons,
+        shells=shells,
+        shared=[],
+    )
+    if 0 < density.valence < len(order):
+        _share(levels, density, claim[order[density.valence - 1 : density.valence + 1]].mean())
+    return levels
+
+
+def _share(levels: Levels, density: Density, frontier: float) -> None:
+    """Divide in place the electrons that belong to several metals alike."""
+    if len(levels.shells) < 2:
+        return
+    shells = levels.shells.values()
+    places = np.concatenate([shell.levels for shell in shells])
+    atoms = np.concatenate([np.full(len(s.rows), atom) for atom, s in levels.shells.items()])
+    factor = np.vstack([shell.vectors.T @ density.factor[shell.rows] for shell in shells])
+    n, coupling = levels.occupation[places], np.abs(factor @ factor.T)
+    free = np.ones(len(places), dtype=bool)
+    for flat in np.argsort(-coupling, axis=None)[: np.count_nonzero(coupling > _SHARED)]:
+        pair = list(divmod(int(flat), len(places)))
+        is_split = levels.electrons[places[pair]].sum() == 1 and np.ptp(n[pair]) < _SHARED
+        if is_split and free[pair].all() and np.ptp(atoms[pair]):
+            levels.electrons[places[pair]], free[pair] = 0.5, False
+            levels.shared.append(set(atoms[pair].tolist()))
+    tied = free & (np.abs(n - frontier) < _TIE / 2)
+    if len(set(atoms[tied])) > 1 and np.ptp(levels.electrons[places[tied]]):
+        levels.electrons[places[tied]] = levels.electrons[places[tied]].mean()
+        levels.shared.append(set(atoms[tied].tolist()))
