@@ -18,11 +18,14 @@ class State:
             where the input's orbitals were not canonical), and its `notes` what was assumed.
         blocks: each set of orbitals that was localized, α before β and fullest first.
         method: the functional's name.
+        natural_occupations: for each block, the occupations n of its orbitals before its
+            rotation U mixed them. Its density matrix is Uᵀ diag(n) U, and `mo_occ` the diagonal.
     """
 
     wavefunction: Wavefunction = field(repr=False)
     blocks: tuple[Block, ...] = field(repr=False)
     method: str
+    natural_occupations: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     @property
     def mol(self) -> Any:

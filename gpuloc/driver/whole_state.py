@@ -91,7 +91,7 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
 
     Each `result.rotation` must lead from those very columns to `result.mo_coeff`.
     """
-    sets, blocks = wfn.spins(), []
+    sets, blocks, natural = wfn.spins(), [], []
     for group, result in zip(groups, results, strict=True):
         coeff, occ, energy = sets[group.spin]
         columns, rotation = list(group.indices), result.rotation
@@ -101,6 +101,7 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
             replaced(occ, columns, like(n, occ)),
             replaced(energy, columns, like(e, energy)),
         )
+        natural.append(tuple(np.asarray(to_host(occ), dtype=float)[columns].tolist()))
         blocks.append(Block(group.spin, float(n.mean()), group.indices, result))
     # A spin with nothing to localize must not share memory with the input either.
     for spin in set(range(len(sets))) - {group.spin for group in groups}:
@@ -111,7 +112,9 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
     for group in groups:
         noncanonical[group.spin].update(group.indices)
     wfn = replace(wfn, noncanonical=tuple(tuple(sorted(columns)) for columns in noncanonical))
-    return State(with_spins(wfn, sets), tuple(blocks), results[0].method)
+    return State(
+        with_spins(wfn, sets), tuple(blocks), results[0].method, natural_occupations=tuple(natural)
+    )
 
 
 def block_checkpoint(path: str | os.PathLike[str] | None, number: int) -> Path | None:

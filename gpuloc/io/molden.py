@@ -28,7 +28,7 @@ _KEPT = {
     "molpro variables",
 }
 # PySCF leaves out the [MO] heading when it writes β orbitals alone.
-_FIRST_BETA = re.compile(r"^ Sym=.*\n Ene=.*\n Spin= Beta$", re.MULTILINE)
+_FIRST_BETA = re.compile(r"(?im)^[ \t]*sym=.*\n\s*ene=.*\n\s*spin=[ \t]*beta\b")
 
 Sections = dict[str, list[Passage]]
 

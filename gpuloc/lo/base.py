@@ -37,7 +37,8 @@ def beyond_gpuloc(mol: Any, coeff: Any) -> str | None:
     """Why these orbitals are for PySCF to localize, if they are."""
     if hasattr(type(mol), "lattice_vectors"):
         return "the orbitals are periodic"
-    return "the orbitals are complex" if np.iscomplexobj(coeff) else None
+    is_complex = hasattr(coeff, "dtype") and coeff.dtype.kind == "c"
+    return "the orbitals are complex" if is_complex else None
 
 
 class Localizer(boys.OrbitalLocalizer):
@@ -118,7 +119,7 @@ class Localizer(boys.OrbitalLocalizer):
             result = self._localize(given @ guess, start="given", **options)
             result = replace(result, rotation=guess @ result.rotation)
         else:
-            single = np.shape(given)[-1:] == (1,)  # One orbital keeps its sign.
+            single = getattr(given, "shape", ())[-1:] == (1,)  # One orbital keeps its sign.
             result = self._localize(given, start="given" if single else _start(key), **options)
         order = linear_sum_assignment(to_host(result.rotation) ** 2, maximize=True)[1]
         self.result = replace(

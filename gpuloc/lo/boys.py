@@ -21,5 +21,13 @@ class Boys(Localizer, _pyscf.Boys):
         """The total spread Σ_i (<r²> − <r>²) in bohr², which falls as the orbitals localize."""
         return _pyscf.Boys.cost_function(self._on_host(), u)
 
+    def get_grad(self, *args: Any, **options: Any) -> Any:
+        """PySCF's gradient of the cost function, one element for each pair of orbitals."""
+        return _pyscf.Boys.get_grad(self._on_host(), *args, **options)
+
+    def gen_g_hop(self, u: Any = None) -> Any:
+        """The gradient, a function for Hessian products, and the Hessian's diagonal."""
+        return _pyscf.Boys.gen_g_hop(self._on_host(), u)
+
 
 BF = FB = Boys

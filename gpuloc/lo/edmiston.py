@@ -42,11 +42,15 @@ class ER(Localizer, _pyscf.EdmistonRuedenberg):
             total += np.vdot(densities, scf.hf.get_jk(self.mol, densities, with_k=False)[0])
         return float(total)
 
+    def get_jk(self, u: Any = None) -> Any:
+        """PySCF's Coulomb and exchange matrices (n, n, n) of each orbital of `mo_coeff @ u`."""
+        return _pyscf.ER.get_jk(self._on_host(), u)
+
     def _options(self) -> dict[str, Any]:
         return {"auxbasis": self.auxbasis}
 
     def _localize(self, coeff: Any, **options: Any) -> Result:
-        nao, n = np.shape(coeff) if np.ndim(coeff) == 2 else (0, 0)
+        nao, n = coeff.shape if getattr(coeff, "ndim", 0) == 2 else (0, 0)
         exact = self.auxbasis is None and self.exponent == 2
         if not (exact and 1 < n <= _EXACT_ORBITALS and nao <= _EXACT_FUNCTIONS):
             return super()._localize(coeff, **options)

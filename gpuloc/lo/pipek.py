@@ -98,7 +98,7 @@ class PM(Localizer, _pyscf.PipekMezey):
         if self._overrides("get_proj_data") or (name == "iao" and self.minao != "minao"):
             return False
         try:
-            if name == "iao" and np.shape(coeff)[:-1] == (mol.nao,):
+            if name == "iao" and getattr(coeff, "shape", ())[:-1] == (mol.nao,):
                 check_valence(mol, to_host(coeff))
         except InputError as error:
             _log.info("the IAO charges are PySCF's, built from these orbitals, though %s", error)

@@ -268,6 +268,8 @@ def test_a_casscf_s_inactive_and_active_orbitals_are_localized_apart(make):
     assert np.allclose(projector(state.mo_coeff[:, 4:]), projector(before[:, 4:]))
     dual = overlap @ state.mo_coeff
     assert np.allclose(state.mo_occ, np.diag(dual.T @ cas.make_rdm1() @ dual))
+    rotation, natural = state.blocks[1].result.rotation, state.natural_occupations[1]
+    assert np.allclose((rotation.T * natural) @ rotation, (dual.T @ cas.make_rdm1() @ dual)[4:, 4:])
     fock = state.mo_coeff.T @ cas.get_fock() @ state.mo_coeff
     assert np.allclose(state.mo_energy[:4], np.diag(fock)[:4], atol=1e-6)
     assert np.isnan(state.mo_energy[4:]).all() and np.array_equal(cas.mo_coeff, before)
