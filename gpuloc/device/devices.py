@@ -3,8 +3,10 @@
 import importlib
 import logging
 import math
+import platform
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 from gpuloc.device import cuda
 from gpuloc.device.arrays import Array, to_host
 from gpuloc.device.memory import free_host_memory
+from gpuloc.device.precision import full_float32
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
 
 logger = logging.getLogger(__name__)
@@ -44,17 +47,43 @@ class Device:
         self.is_gpu = xp is not np
         self.name = f"cuda:{index}" if self.is_gpu else "cpu"
         self._entered: list[ExitStack] = []
+        self._sharers = 1
+        # The bytes that this process' pool may hold of a GPU that it shares; 0 is any number.
+        self._quota = 0
 
     def __enter__(self) -> "Device":
-        stack = ExitStack()
-        if self.is_gpu:
-            stack.enter_context(self.xp.cuda.Device(self.index))
-        self._entered.append(stack)
+        with ExitStack() as stack:
+            if self.is_gpu:
+                stack.enter_context(self.xp.cuda.Device(self.index))
+                stack.enter_context(full_float32(self.xp))
+                pool = self.xp.get_default_memory_pool()
+                limit = pool.get_limit()
+                # At its limit a pool gives back what it has cached, which other ranks may need.
+                if 0 < self._quota < (limit or math.inf):
+                    pool.set_limit(size=self._quota)
+                    stack.callback(pool.set_limit, size=limit)
+            self._entered.append(stack.pop_all())
         self.keep_pooled()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._entered.pop().close()
+
+    def share(self, allgather: Callable[[Any], list[Any]]) -> None:
+        """Divide the free memory equally among the MPI ranks that use this same GPU or host.
+
+        Every rank must call this, with its communicator's `allgather`, before it plans.
+        """
+        # A GPU's number depends on CUDA_VISIBLE_DEVICES, and its place on the bus doesn't.
+        card = self.xp.cuda.Device(self.index).pci_bus_id if self.is_gpu else None
+        self.release()
+        self._sharers = allgather((platform.node(), card)).count((platform.node(), card))
+        if self.is_gpu and self._sharers > 1:
+            with self:
+                held = self.xp.get_default_memory_pool().total_bytes()
+                self._quota = max(1, held + self.xp.cuda.runtime.memGetInfo()[0] // self._sharers)
+        # No rank may allocate until all have measured.
+        allgather(None)
 
     def keep_pooled(self) -> None:
         """Suspend GPU4PySCF's allocator for as long as this device is current.
@@ -77,17 +106,18 @@ class Device:
     def free_memory(self) -> int:
         """Bytes that can still be allocated."""
         if not self.is_gpu:
-            return free_host_memory()
+            return free_host_memory(self._sharers)
         with self:
             pool = self.xp.get_default_memory_pool()
             free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
             limit = pool.get_limit()
-            return int(min(free, limit - pool.used_bytes()) if limit else free)
+            return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
 
     def release(self) -> None:
         """Hand cached blocks back to the driver."""
         if self.is_gpu:
-            self.xp.get_default_memory_pool().free_all_blocks()
+            with self.xp.cuda.Device(self.index):
+                self.xp.get_default_memory_pool().free_all_blocks()
 
     def wait(self) -> None:
         if self.is_gpu:

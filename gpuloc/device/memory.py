@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import resource
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,8 +47,21 @@ def resident_memory() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
-def free_host_memory() -> int:
-    return int(min(psutil.virtual_memory().available, container_headroom()))
+def free_host_memory(sharers: int = 1) -> int:
+    """Bytes that this process can still have, if `sharers` processes divide the machine's."""
+    machine = min(psutil.virtual_memory().available, container_headroom())
+    return int(max(0, min(machine / sharers, process_headroom())))
+
+
+def process_headroom() -> float:
+    """Bytes left under `ulimit -v` and `ulimit -d`, which count pages that were never touched."""
+    usage = psutil.Process().memory_info()
+    taken = {resource.RLIMIT_AS: usage.vms, resource.RLIMIT_DATA: getattr(usage, "data", 0)}
+    limits = {kind: resource.getrlimit(kind)[0] for kind in taken}
+    return min(
+        (limits[kind] - taken[kind] for kind in taken if limits[kind] != resource.RLIM_INFINITY),
+        default=math.inf,
+    )
 
 
 def container_headroom(

@@ -11,6 +11,7 @@ import numpy as np
 from pyscf import gto
 
 from gpuloc.device import Array, Device
+from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.errors import GpulocWarning
 
 logger = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ def _module(name: str, mol: Any, device: Device) -> Any:
         return None
     try:
         # Imported only now, as importing it opens every GPU and replaces CuPy's allocator.
-        importlib.import_module("gpu4pyscf")
+        load_gpu4pyscf()
         return importlib.import_module(name)
     except Exception as error:  # It patches PySCF as it loads, and that can fail in any way.
         _gave_up.add(device)
@@ -72,6 +73,19 @@ def three_centre(mol: Any, auxmol: Any, shells: slice, device: Device) -> Array 
         return None
     if not shells.start:
         logger.info("three-centre integrals from GPU4PySCF on %s", device.name)
-    part = auxmol.copy(deep=False)
+    part = _with_default_cutoff(auxmol)
     part._bas = auxmol._bas[shells].copy()
-    return device.xp.ascontiguousarray(module.aux_e2(mol, part).transpose(2, 0, 1))
+    integrals = module.aux_e2(_with_default_cutoff(mol), part)
+    return device.xp.ascontiguousarray(integrals.transpose(2, 0, 1))
+
+
+def _with_default_cutoff(mol: Any) -> Any:
+    """A copy without gpuloc's cutoff on exponents.
+
+    GPU4PySCF may screen by PySCF's (μν|μν), the square of an integral's size, and a cutoff that is
+    harmless in the integrals themselves then drops some that matter.
+    """
+    copy = mol.copy(deep=False)
+    copy._env = mol._env.copy()
+    copy._env[gto.PTR_EXPCUTOFF] = 0
+    return copy

@@ -1,7 +1,10 @@
 import math
+import resource
 
+import psutil
 import pytest
 
+from gpuloc.device import Device, memory
 from gpuloc.device.memory import container_headroom, parse_size
 
 
@@ -31,3 +34,24 @@ def test_the_tightest_container_limit_counts_less_its_file_cache(
         (folder / usage).write_text("400")
         (folder / "memory.stat").write_text(f"anon 300\n{cache} 50\n")
     assert container_headroom(tmp_path, membership) == 650
+
+
+@pytest.mark.parametrize(
+    ("kind", "usage"), [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")]
+)
+def test_a_ulimit_bounds_what_is_free(kind, usage):
+    before = resource.getrlimit(kind)
+    taken = getattr(psutil.Process().memory_info(), usage)
+    resource.setrlimit(kind, (taken + 200_000_000, before[1]))
+    try:
+        free = Device().free_memory()
+    finally:
+        resource.setrlimit(kind, before)
+    assert free == pytest.approx(200_000_000, rel=0.05)
+
+
+def test_ranks_on_one_host_divide_its_memory(monkeypatch):
+    monkeypatch.setattr(memory, "container_headroom", lambda: 9000)
+    device = Device()
+    device.share(lambda place: [place, place, ("another host", None), place])
+    assert device.free_memory() == 3000
