@@ -15,6 +15,7 @@ import numpy as np
 from pyscf import gto, lo, scf
 
 import gpuloc
+from gpuloc.cli import doctor_benchmark
 from gpuloc.device import Device, cpu, cuda, samples, select, to_host
 from gpuloc.device.devices import NoGpuError
 from gpuloc.device.memory import format_size
@@ -41,17 +42,29 @@ def main(argv: Sequence[str]) -> int:
         type=_device_name,
         help="auto (default: a GPU if there is one), cpu, cuda or cuda:N",
     )
+    parser.add_argument(
+        "--benchmark",
+        nargs="?",
+        const=doctor_benchmark.DEFAULT_ATOMS,
+        type=_atom_count,
+        metavar="ATOMS",
+        help="in place of the checks, time NPL on a generated cluster of peptide units in "
+        f"{doctor_benchmark.BASIS} (default: %(const)s atoms) on the GPU and on the CPU, and "
+        "compare the results",
+    )
     try:
-        name = parser.parse_args(argv).device
+        options = parser.parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
 
     versions = _versions()
-    print(f"{versions}\nCPU: {format_size(Device().free_memory())} of memory free")
-    device, reason, usable = _find(name)
+    free = format_size(Device().free_memory())
+    print(f"{versions}\nCPU: {doctor_benchmark.processor()}, {free} of memory free")
+    device, reason, usable = _find(options.device)
     place = _describe(device) if device.is_gpu else f"no GPU is used: {reason}"
     print(f"{place}\n")
-    checks = dict(_checks(device))
+    atoms = options.benchmark
+    checks = dict(doctor_benchmark.stages(device, atoms) if atoms else _checks(device))
     with device:
         failed = [label for label, check in checks.items() if not _passes(label, check)]
     if failed:
@@ -60,7 +73,8 @@ def main(argv: Sequence[str]) -> int:
         verdict = f"OK, all {len(checks)} checks passed on {device.name}"
     else:
         verdict = f"FAILED to open the GPU; all {len(checks)} checks passed on the CPU"
-    print(f"\nVerdict: {verdict}\n  {place}\n  {versions}")
+    ending = "Please send us this whole report." if atoms else f"  {place}\n  {versions}"
+    print(f"\nVerdict: {verdict}\n{ending}")
     return 0 if usable and not failed else 1
 
 
@@ -68,6 +82,12 @@ def _device_name(text: str) -> str:
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, cpu, cuda or cuda:N")
     return text
+
+
+def _atom_count(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,3}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of atoms from 1 to 9999")
+    return int(text)
 
 
 def _versions() -> str:
@@ -121,6 +141,7 @@ def _checks(device: Device) -> Iterator[tuple[str, Check]]:
         for dtype in cuda.C_TYPES:
             for name, arguments in samples.samples(dtype, 33, 70, 16).items():
                 yield f"{name} {dtype}", partial(_kernel, device, name, arguments, dtype)
+        yield "float32 products", partial(_single_precision, device)
         yield "GPU4PySCF integrals", partial(_integrals, device)
     for method in METHODS:
         yield method, partial(_functional, device, method)
@@ -150,6 +171,14 @@ def _kernel(device: Device, name: str, arguments: tuple[Any, ...], dtype: Any) -
         call = partial(getattr(module, name), *samples.copies(place.xp, arguments))
         parts.append(_timed(place, call)[1])
     return ", ".join(parts)
+
+
+def _single_precision(device: Device) -> str:
+    """Tensor cores would be off by 1e-4 or more, and a driver's settings can force their use."""
+    matrix = np.random.default_rng(0).normal(size=(256, 256)).astype(np.float32)
+    exact = matrix.astype(float) @ matrix.astype(float)
+    product = to_host(device.put(matrix) @ device.put(matrix))
+    return _within(float(abs(product - exact).max() / abs(exact).max()), 1e-5)
 
 
 @cache
@@ -190,15 +219,11 @@ def _integrals(device: Device) -> str:
     from pyscf import df
 
     mol = _small()[0]
-    potentials = on_gpu.nuclear_potentials(mol, [np.arange(mol.natm)], device)
-    if potentials is None:
-        return "not installed, so PySCF computes the integrals"
     auxmol = df.make_auxmol(mol, "weigend")
     shells = slice(2, auxmol.nbas - 2)
-    fitted = to_host(on_gpu.three_centre(mol, auxmol, shells, device))
+    fitted = on_gpu.three_centre(mol, auxmol, shells, device)
+    if fitted is None:
+        return "not installed, so PySCF computes the integrals"
     own = slice(*auxmol.ao_loc_nr()[[shells.start, shells.stop]])
-    errors = (
-        to_host(next(potentials)) + mol.intor("int1e_nuc"),
-        fitted - df.incore.aux_e2(mol, auxmol).transpose(2, 0, 1)[own],
-    )
-    return _within(float(np.max([abs(error).max() for error in errors])), _AGREEMENT)
+    error = to_host(fitted) - df.incore.aux_e2(mol, auxmol).transpose(2, 0, 1)[own]
+    return _within(float(abs(error).max()), _AGREEMENT)
