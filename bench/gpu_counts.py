@@ -14,11 +14,13 @@ on the CPU and on the device path, on one thread, and the two values must agree.
 """
 
 import argparse
-import importlib
+import copy
+import importlib.util
 import json
 import sys
 import time
 from collections import Counter
+from contextlib import nullcontext
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -35,8 +37,10 @@ AGREEMENT = 1e-8
 
 
 def own_multiply_adds():
-    """Those of gpuloc's own kernels so far, by the name of the dtype."""
-    return Counter(getattr(sys.modules.get("gpuloc.device.native"), "tally", {}))
+    """A context whose dict gets those of gpuloc's C++ kernels, by the name of the dtype."""
+    if not importlib.util.find_spec("gpuloc.device.native"):
+        return nullcontext({})
+    return importlib.import_module("gpuloc.device.native").counting(runtime.install())
 
 
 def timed(mol, orbitals, method, device):
@@ -51,33 +55,35 @@ def count(mol, orbitals, method, memory, detail):
     # A small job first, so that neither time includes Python's imports.
     gpuloc.localize(*hydrogens(3), method=method, device="cpu")
     expected, cpu_seconds = timed(mol, orbitals, method, "cpu")
-    before = own_multiply_adds()
-    with runtime.gpus(memory) as machine:
+    with runtime.gpus(memory) as live, own_multiply_adds() as own:
+        # The tally's own traffic, before and after the job, is not counted.
+        live.reset((memory,))
         result, seconds = timed(mol, orbitals, method, "cuda")
-        arithmetic = machine.multiply_adds + (own_multiply_adds() - before)
-        counts = {
-            "launches": machine.launches.total(),
-            "waits": machine.waits.total(),
-            "bytes_up": machine.uploads.total(),
-            "kernels": sum(module.count_kernels() for module in machine.modules),
-            "host_share": (seconds - machine.seconds) / cpu_seconds,
-            "float64_share": arithmetic["float64"] / max(1, arithmetic.total()),
-        }
-        print(f"\n{method}: L = {result.value:.9f}, and {expected.value:.9f} on the CPU")
-        for key, value in counts.items():
-            print(f"  {key:<15}{value:>15,{'.3f' if isinstance(value, float) else ''}}")
-        print(
-            f"  The host took {seconds - machine.seconds:.2f} CPU seconds, and {cpu_seconds:.2f} "
-            f"for the whole job on the CPU.\n  {arithmetic.total():.2g} multiply-adds, "
-            f"{format_size(sum(machine.downloads))} downloaded, and at most "
-            f"{format_size(machine.peak)} of device memory, CuPy's pool included."
-        )
-        if detail:
-            print_largest("Launches, by kernel", machine.launches, detail)
-            print_largest("Launches, by line", machine.launching_lines, detail)
-            print_largest("Waits, by line", machine.waits, detail)
-            print_largest("Bytes uploaded, by line", machine.uploads, detail)
-            print_largest("Kernels, by first use", Counter(machine.modules.values()), detail)
+        machine = copy.deepcopy(live)
+    arithmetic = machine.multiply_adds + Counter(own)
+    counts = {
+        "launches": machine.launches.total(),
+        "waits": machine.waits.total(),
+        "bytes_up": machine.uploads.total(),
+        "kernels": sum(module.count_kernels() for module in machine.modules),
+        "host_share": (seconds - machine.seconds) / cpu_seconds,
+        "float64_share": arithmetic["float64"] / max(1, arithmetic.total()),
+    }
+    print(f"\n{method}: L = {result.value:.9f}, and {expected.value:.9f} on the CPU")
+    for key, value in counts.items():
+        print(f"  {key:<15}{value:>15,{'.3f' if isinstance(value, float) else ''}}")
+    print(
+        f"  The host took {seconds - machine.seconds:.2f} CPU seconds, and {cpu_seconds:.2f} "
+        f"for the whole job on the CPU.\n  {arithmetic.total():.2g} multiply-adds, "
+        f"{format_size(sum(machine.downloads))} downloaded, and at most "
+        f"{format_size(machine.peak)} of device memory, CuPy's pool included."
+    )
+    if detail:
+        print_largest("Launches, by kernel", machine.launches, detail)
+        print_largest("Launches, by line", machine.launching_lines, detail)
+        print_largest("Waits, by line", machine.waits, detail)
+        print_largest("Bytes uploaded, by line", machine.uploads, detail)
+        print_largest("Kernels, by first use", Counter(machine.modules.values()), detail)
     if not abs(result.value - expected.value) <= AGREEMENT * max(1, abs(expected.value)):
         sys.exit(f"{method}: the device path and the CPU disagree")
     return counts

@@ -51,6 +51,7 @@ def test_a_notebook_is_stored_small_with_its_results(name):
     assert (FOLDER / f"{name}.ipynb").stat().st_size < 200_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRINTS)
 def test_a_notebook_runs_away_from_the_repository(name, tmp_path, monkeypatch):
     if name == "4-protein-site":

@@ -1,30 +1,33 @@
-import shutil
+"""The tests run the real CuPy: on a GPU if there is one, and else over the mock of CUDA."""
+
 import sys
 
 import pytest
 
+from tests.gpu import runtime
 
-@pytest.fixture
-def machine():
-    """The stand-in's counters and memory, with the stand-in in CuPy's place."""
-    from tests.gpu import launches, stand_in
-
-    if not shutil.which("g++"):
-        pytest.skip("needs g++, to build the kernels for the host")
-    launches.build()
-    with stand_in.installed() as installed:
-        yield installed
+# This has to come before any test imports CuPy. Until a test asks for a GPU, CuPy finds none.
+if not runtime.has_real_gpu() and not runtime.obstacle():
+    runtime.install()
 
 
 @pytest.fixture
-def cupy(request, monkeypatch):
-    """The real CuPy where there is a GPU, and elsewhere the stand-in."""
-    from tests.gpu import real, stand_in
+def machine(monkeypatch):
+    """The mock's memory and counts, with one GPU of 8 GB."""
+    if runtime.has_real_gpu():
+        pytest.skip('needs the mock of CUDA; hide the GPUs with CUDA_VISIBLE_DEVICES=""')
+    if runtime.obstacle():
+        pytest.skip(runtime.obstacle())
+    # GPU4PySCF's kernels are device code, which the mock can't run.
+    monkeypatch.setitem(sys.modules, "gpu4pyscf", None)
+    with runtime.gpus(8 * 10**9) as machine:
+        yield machine
 
-    if real.has_gpu():
-        # Its integrals are screened differently, and have tests of their own.
-        if "gpu4pyscf" not in request.fixturenames:
-            monkeypatch.setitem(sys.modules, "gpu4pyscf", None)
-        return real.cupy
+
+@pytest.fixture
+def cupy(request):
+    """CuPy, with a GPU to use."""
+    if runtime.has_real_gpu():
+        return pytest.importorskip("cupy")
     request.getfixturevalue("machine")
-    return stand_in.module
+    return runtime.install()

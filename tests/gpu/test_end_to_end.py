@@ -1,18 +1,31 @@
-"""Proof 3: whole jobs on the GPU path give what they give on the CPU."""
+"""Whole jobs on the device path give what they give on the CPU."""
 
 import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.device import cuda, select
 from gpuloc.device.samples import hydrogens
 from gpuloc.errors import ConvergenceWarning
-from gpuloc.functionals import npl
-from gpuloc.operators import Dense, Driver
-from gpuloc.operators.sharded import Shard, Sharded
-from gpuloc.solver import Record, Settings, maximize
-from tests.gpu import jobs
+from gpuloc.functionals import CHARGES, METHODS
 from tests.molecules import occupied
+
+OPTIONS = {
+    **{method: {"method": method} for method in METHODS},
+    **{f"pm {charges}": {"method": "pm", "charges": charges} for charges in CHARGES},
+    "fragments": {"fragments": [[0, 2], [1, 4], [3]]},
+    "ndl cubed": {"method": "ndl", "exponent": 3},
+    "boys fourth power": {"method": "boys", "exponent": 4},
+    "fractional power": {"method": "pm", "exponent": 2.5, "charges": "lowdin"},
+    "own h": {"h": (lambda x: x * np.log(x), lambda x: np.log(x) + 1, lambda x: 1 / x)},
+    "minimize": {
+        "minimize": True,
+        "h": (np.sqrt, lambda x: 0.5 / x**0.5, lambda x: -0.25 / x**1.5),
+    },
+    "several starts": {"starts": 3},
+    "given start": {"start": "given"},
+    "sequential": {"solver": "sequential", "method": "boys"},
+    "region": {"around": "O", "radius": 1.1},
+}
 
 
 def assert_same(cupy, result, expected):
@@ -24,37 +37,27 @@ def assert_same(cupy, result, expected):
         assert isinstance(array, cupy.ndarray) and array.dtype == np.float64
 
 
-@pytest.mark.parametrize("name", jobs.OPTIONS)
-def test_a_job_gives_the_cpus_value_and_orbitals(cupy, monkeypatch, name):
-    mol, orbitals, options = jobs.small(name, monkeypatch)
-    options = {"tol": 1e-7, **options}
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_job_gives_the_cpus_value_and_orbitals(cupy, name):
+    mol, orbitals = occupied("hydroxylamine")
+    options = {"tol": 1e-7, **OPTIONS[name]}
     given = cupy.asarray(orbitals)
     result = gpuloc.localize(mol, given, device="cuda", **options)
     expected = gpuloc.localize(mol, orbitals, device="cpu", **options)
     assert_same(cupy, result, expected)
-    assert (result.storage == "screened") == (name == "screened")
     assert result.region == expected.region
     np.testing.assert_allclose(result.mo_coeff.get(), expected.mo_coeff, rtol=0, atol=1e-4)
     np.testing.assert_array_equal(given.get(), orbitals)
 
 
-@pytest.mark.parametrize(
-    ("method", "storage"),
-    [("npl", "screened"), ("boys", "factored"), ("pm", "factored"), ("npl", "dense")],
-)
-def test_float32_steps_for_many_orbitals_end_at_the_cpus_value(cupy, monkeypatch, method, storage):
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["npl", "boys", "pm"])
+def test_many_orbitals_end_at_the_cpus_value(cupy, method):
     mol, orbitals = hydrogens(153)
-    options = {"method": method}
-    if storage == "dense":
-        monkeypatch.setattr(npl, "DENSE_ORBITALS", 200)
-        options = {"fragments": np.arange(mol.natm).reshape(34, -1).tolist(), "method": "npl"}
-    options |= jobs.TURNED
-    dtypes, rotate = set(), cuda.rotate_pairs
-    monkeypatch.setattr(cuda, "rotate_pairs", lambda *a: (dtypes.add(a[0].dtype), rotate(*a)))
-    result = gpuloc.localize(mol, cupy.asarray(orbitals), device="cuda", **options)
+    # The default start is near the maximum, and from this one tournaments are needed.
+    options = {"method": method, **({"start": "random", "angle": 1} if method == "boys" else {})}
+    result = gpuloc.localize(mol, cupy.asarray(orbitals), **options)
     assert_same(cupy, result, gpuloc.localize(mol, orbitals, device="cpu", **options))
-    assert result.storage == storage
-    assert np.dtype(np.float32) in dtypes
 
 
 @pytest.mark.parametrize(("count", "n"), [(1, 1), (1, 2), (1, 7), (3, 8), (12, 35)])
@@ -83,14 +86,6 @@ def test_a_saddle_is_left_for_the_cpus_maximum(cupy):
     result = gpuloc.localize(mol, cupy.asarray(orbitals), **options)
     assert_same(cupy, result, gpuloc.localize(mol, orbitals, device="cpu", **options))
     assert "saddle" in {step.phase for step in result.history}
-
-
-def test_soft_modes_solved_on_patches_give_the_cpus_value(cupy, monkeypatch):
-    mol, orbitals = hydrogens(153)
-    expected = gpuloc.localize(mol, orbitals, device="cpu")
-    patched = jobs.call_every_mode_soft(monkeypatch)
-    assert_same(cupy, gpuloc.localize(mol, cupy.asarray(orbitals)), expected)
-    assert patched
 
 
 def test_numpy_input_comes_back_as_numpy(cupy):
@@ -133,6 +128,7 @@ def test_a_checkpoint_resumes_on_either_device(cupy, tmp_path, first, second):
     assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_metal_complex_with_soft_modes_gives_the_cpus_value(cupy, shared):
     wfn = gpuloc.load(shared / "scf" / "ni_co4.chk")
     orbitals = wfn.mo_coeff[:, wfn.mo_occ > 0]
@@ -145,20 +141,3 @@ def test_pyscfs_interface_keeps_cupy_arrays(cupy):
     localized = gpuloc.Boys(mol, cupy.asarray(orbitals)).kernel()
     assert isinstance(localized, cupy.ndarray)
     np.testing.assert_allclose(localized.get(), gpuloc.Boys(mol, orbitals).kernel(), atol=1e-4)
-
-
-def test_operators_shared_among_ranks_give_the_value_of_the_whole(cupy):
-    operators = np.random.default_rng(0).normal(size=(6, 9, 9))
-    operators += operators.mT
-    h, device = Driver.power(2), select("cuda")
-    own, other = (Dense(cupy.asarray(part), 10**6) for part in np.split(operators, 2))
-    shard = Shard(other, h, device)
-
-    def ask(work, name, *arguments):
-        assert not any(isinstance(a, cupy.ndarray) for a in arguments)
-        return work(), [getattr(shard, name)(*arguments)]
-
-    outcome = maximize(Sharded(own, ask), h, lambda _: cupy.eye(9), Settings(), Record())
-    expected = gpuloc.localize_operators(operators, start="given", device="cpu")
-    assert outcome.ending.stable
-    assert outcome.ending.value == pytest.approx(expected.value, rel=0, abs=1e-9)

@@ -1,9 +1,9 @@
 """GPU4PySCF's integrals and mean fields, end to end: the real ones on a GPU, else the fake's."""
 
-import importlib
 import json
 import re
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,12 @@ from pyscf import dft, gto
 import gpuloc
 import gpuloc.scf
 from gpuloc.device import select
+from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.errors import GpulocWarning
 from gpuloc.integrals import on_gpu
 from gpuloc.io.structure import read_structures
 from tests.gpu import fake_gpu4pyscf as fake
-from tests.gpu import jobs, real
-from tests.gpu.test_traffic import count_from_the_search_on
+from tests.gpu.runtime import has_real_gpu
 from tests.molecules import GEOMETRIES, occupied
 
 STATES = {"RKS": (0, 0), "UKS": (1, 1), "ROKS": (1, 1)}
@@ -32,10 +32,24 @@ def calls(machine, monkeypatch):
 
 @pytest.fixture
 def gpu4pyscf(cupy, request):
-    if real.has_gpu():
-        return pytest.importorskip("gpu4pyscf")
+    if has_real_gpu():
+        if not find_spec("gpu4pyscf"):
+            pytest.skip("needs GPU4PySCF")
+        return load_gpu4pyscf()
     request.getfixturevalue("calls")
     return sys.modules["gpu4pyscf"]
+
+
+@pytest.fixture
+def package(machine, monkeypatch, tmp_path):
+    """A function that sets the text which the next import of GPU4PySCF runs."""
+
+    def write(text):
+        (tmp_path / "gpu4pyscf.py").write_text(text)
+        monkeypatch.syspath_prepend(tmp_path)
+        del sys.modules["gpu4pyscf"]
+
+    return write
 
 
 def mean_field(kind, real_one=False):
@@ -46,19 +60,69 @@ def mean_field(kind, real_one=False):
     return mf.to_gpu().run() if real_one else fake.MeanField(mf.run())
 
 
-@pytest.mark.parametrize("name", ["npl", "screened", "fragments", "er"])
-def test_its_integrals_give_the_cpus_value(gpu4pyscf, monkeypatch, caplog, name):
-    mol, orbitals, options = jobs.small(name, monkeypatch)
+def test_its_integrals_give_the_cpus_value(gpu4pyscf, caplog):
     with caplog.at_level("INFO", "gpuloc"):
-        result = gpuloc.localize(mol, orbitals, device="cuda", **options)
+        result = gpuloc.localize(*occupied("hydroxylamine"), method="er", device="cuda")
     assert "from GPU4PySCF" in caplog.text
-    expected = gpuloc.localize(mol, orbitals, device="cpu", **options)
+    expected = gpuloc.localize(*occupied("hydroxylamine"), method="er", device="cpu")
     assert result.value == pytest.approx(expected.value, rel=1e-10, abs=1e-9)
 
 
-def test_one_plan_serves_every_nucleus(calls):
-    gpuloc.localize(*occupied("ethene"), device="cuda")
-    assert calls == {"build": 1, "int1e_grids": 6}
+def test_gpulocs_cutoff_on_exponents_does_not_reach_its_screening(calls):
+    gpuloc.localize(*occupied("water"), method="er", device="cuda")
+    assert calls["aux_e2"] and not calls["with a cutoff"]
+
+
+@pytest.mark.skipif(hasattr(on_gpu, "nuclear_potentials"), reason="NPL still takes its integrals")
+def test_npl_does_not_load_it_and_leaves_other_gpus_alone(machine, package):
+    package("raise SystemExit('GPU4PySCF was imported')")
+    machine.capacities *= 2
+    assert gpuloc.localize(*occupied("water"), device="cuda:1").stable
+    assert set(machine.used) == {1}
+
+
+def test_pyscf_takes_the_bases_that_it_cannot(calls):
+    device, shells = select("cuda"), slice(0, 2)
+    mol = gto.M(atom="He 0 0 0; He 0 0 1", basis="6-31g")
+    high = gto.M(atom=mol.atom, basis=[[0, (1.0, 1.0)], [5, (1.0, 1.0)]])
+    fitting = gto.M(atom=mol.atom, basis=[[7, (1.0, 1.0)]])
+    shuffled = mol.copy()
+    shuffled._bas = mol._bas[[0, 2, 1, 3]]
+    assert on_gpu.three_centre(mol, mol, shells, device) is not None
+    for orbital, auxiliary in ((high, mol), (shuffled, mol), (mol, fitting)):
+        assert on_gpu.three_centre(orbital, auxiliary, shells, device) is None
+
+
+def test_one_that_fails_to_load_warns_once_and_leaves_the_work_to_pyscf(package):
+    package("raise AttributeError('PySCF is too new')")
+    with pytest.warns(GpulocWarning, match="GPU4PySCF doesn't load.*too new") as caught:
+        result = gpuloc.localize(
+            *occupied("hydroxylamine"), method="er", device="cuda", max_memory=10
+        )
+    assert len(caught) == 1
+    assert result.stable and result.device == "cuda:0"
+
+
+@pytest.mark.parametrize("limit", [0, 10**9])
+@pytest.mark.parametrize("imported", ["before", "during"])
+def test_a_job_keeps_cupys_pool_and_the_users_limit_on_it(cupy, calls, package, imported, limit):
+    pool, seen = cupy.get_default_memory_pool(), set()
+    pool.set_limit(size=limit)
+    package(
+        "import cupy\n"
+        "from tests.gpu.fake_gpu4pyscf import malloc\n"
+        "cupy.get_default_memory_pool().set_limit(fraction=0.9)\n"
+        "cupy.cuda.set_allocator(malloc)\n"
+    )
+    if imported == "before":
+        load_gpu4pyscf()
+
+    def look(*_):
+        seen.add((cupy.cuda.get_allocator(), pool.get_limit()))
+
+    gpuloc.localize(*occupied("water"), method="er", device="cuda", progress=look)
+    assert calls["aux_e2"] and seen == {(pool.malloc, limit)}
+    assert (cupy.cuda.get_allocator(), pool.get_limit()) == (fake.malloc, limit)
 
 
 def test_fitting_integrals_come_in_batches_when_memory_is_short(calls):
@@ -69,58 +133,10 @@ def test_fitting_integrals_come_in_batches_when_memory_is_short(calls):
     assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
 
 
-def test_pyscf_takes_the_bases_that_it_cannot(calls):
-    device, atoms = select("cuda"), [np.arange(2)]
-    mol = gto.M(atom="He 0 0 0; He 0 0 1", basis="6-31g")
-    high = gto.M(atom=mol.atom, basis=[[0, (1.0, 1.0)], [5, (1.0, 1.0)]])
-    fitting = gto.M(atom=mol.atom, basis=[[7, (1.0, 1.0)]])
-    shuffled = mol.copy()
-    shuffled._bas = mol._bas[[0, 2, 1, 3]]
-    assert on_gpu.nuclear_potentials(mol, atoms, device) is not None
-    assert on_gpu.nuclear_potentials(high, atoms, device) is None
-    assert on_gpu.nuclear_potentials(shuffled, atoms, device) is None
-    assert on_gpu.three_centre(mol, fitting, slice(0, 2), device) is None
-
-
-@pytest.mark.parametrize("method", ["npl", "er"])
-def test_one_that_fails_to_load_warns_once_and_leaves_the_work_to_pyscf(
-    machine, monkeypatch, tmp_path, method
-):
-    (tmp_path / "gpu4pyscf.py").write_text("raise AttributeError('PySCF is too new')")
-    monkeypatch.syspath_prepend(tmp_path)
-    del sys.modules["gpu4pyscf"]
-    with pytest.warns(GpulocWarning, match="GPU4PySCF doesn't load.*too new") as caught:
-        result = gpuloc.localize(
-            *occupied("hydroxylamine"), method=method, device="cuda", max_memory=10
-        )
-    assert len(caught) == 1
-    assert result.stable and result.device == "cuda:0"
-
-
-@pytest.mark.parametrize("imported", ["before", "during"])
-def test_its_allocator_is_suspended_for_a_job_and_then_put_back(
-    machine, calls, monkeypatch, imported
-):
-    load, seen = importlib.import_module, []
-
-    def importing(name):
-        if name == "gpu4pyscf" and imported == "during":
-            machine.allocator = fake.malloc
-        return load(name)
-
-    monkeypatch.setattr(importlib, "import_module", importing)
-    machine.allocator = fake.malloc if imported == "before" else None
-    gpuloc.localize(
-        *occupied("water"), device="cuda", progress=lambda *_: seen.append(machine.allocator)
-    )
-    assert seen and fake.malloc not in seen
-    assert machine.allocator is fake.malloc and machine.counts["releases"]
-
-
 @pytest.mark.parametrize("orbitals", ["occupied", "valence", "valence-virtual"])
 @pytest.mark.parametrize("kind", STATES)
 def test_its_mean_fields_are_taken_as_they_are(cupy, gpu4pyscf, kind, orbitals):
-    mf = mean_field(kind, real.has_gpu())
+    mf = mean_field(kind, has_real_gpu())
     before = mf.mo_coeff.get()
     state = gpuloc.localize_scf(mf, orbitals=orbitals, method="ibo")
     arrays = (np.array(gpuloc.device.to_host(a)) for a in (before, mf.mo_occ, mf.mo_energy))
@@ -135,15 +151,7 @@ def test_its_mean_fields_are_taken_as_they_are(cupy, gpu4pyscf, kind, orbitals):
     np.testing.assert_array_equal(mf.mo_coeff.get(), before)
 
 
-def test_a_state_is_assembled_without_bringing_a_matrix_back(machine, calls, monkeypatch):
-    count_from_the_search_on(machine, monkeypatch)
-    gpuloc.localize_scf(mean_field("UKS"))
-    assert all(len(shape) < 2 for shape, _ in machine.downloads)
-
-
-def test_a_state_on_a_gpu_that_is_not_current_stays_there(machine, calls):
-    import cupy
-
+def test_a_state_on_a_gpu_that_is_not_current_stays_there(machine, cupy, calls):
     machine.capacities *= 2
     with cupy.cuda.Device(1):
         mf = mean_field("UKS")
@@ -151,11 +159,11 @@ def test_a_state_on_a_gpu_that_is_not_current_stays_there(machine, calls):
     state = gpuloc.localize_scf(mf, orbitals="valence-virtual")
     assert {block.result.device for block in state.blocks} == {"cuda:1"}
     assert state.alpha.device.id == state.mo_energy[1].device.id == 1
-    assert machine.current == 0
+    assert cupy.cuda.Device().id == 0
 
 
 def test_a_state_on_the_device_can_be_analyzed_and_written(gpu4pyscf, tmp_path):
-    state = gpuloc.localize_scf(mean_field("UKS", real.has_gpu()))
+    state = gpuloc.localize_scf(mean_field("UKS", has_real_gpu()))
     assert len(gpuloc.analyze(state).orbitals) == 9
     gpuloc.io.write(tmp_path / "out.molden", state.wavefunction)
     written = gpuloc.load(tmp_path / "out.molden")

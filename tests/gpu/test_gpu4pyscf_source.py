@@ -1,36 +1,37 @@
-"""Proof 4: the calls to GPU4PySCF fit its source, which is parsed as it can't load with no GPU."""
+"""The calls to GPU4PySCF fit its source. Its kernels need a GPU, so most of it is only parsed."""
 
 import ast
+import ctypes.util
+import importlib
 import inspect
 import os
+import sys
 from importlib.machinery import PathFinder
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.integrals import on_gpu
 from tests.gpu import fake_gpu4pyscf as fake
+from tests.gpu.runtime import build
 
 # Where each callable that the adapter uses is defined. The fake has the same names.
-CALLED = {
-    "VHFOpt": ("gto.int3c1e", "VHFOpt", "__init__"),
-    "build": ("gto.int3c1e", "VHFOpt", "build"),
-    "int1e_grids": ("gto.int3c1e", "int1e_grids"),
-    "aux_e2": ("df.int3c2e_bdiv", "aux_e2"),
-}
+CALLED = {"aux_e2": ("df.int3c2e_bdiv", "aux_e2")}
 
 
 @pytest.fixture(scope="module")
-def find():
+def root():
     if folder := os.environ.get("GPULOC_GPU4PYSCF_SOURCE"):
-        root = Path(folder) / "gpu4pyscf"
-    elif spec := PathFinder.find_spec("gpu4pyscf"):
-        root = Path(spec.submodule_search_locations[0])
-    else:
-        pytest.skip(
-            "needs GPU4PySCF installed, or in the folder that GPULOC_GPU4PYSCF_SOURCE names"
-        )
+        return Path(folder) / "gpu4pyscf"
+    if spec := PathFinder.find_spec("gpu4pyscf"):
+        return Path(spec.submodule_search_locations[0])
+    pytest.skip("needs GPU4PySCF installed, or in the folder that GPULOC_GPU4PYSCF_SOURCE names")
 
+
+@pytest.fixture(scope="module")
+def find(root):
     def definition(module, *path):
         node = ast.parse((root / f"{module.replace('.', '/')}.py").read_text())
         for name in path:
@@ -65,8 +66,8 @@ def signature(function):
 def test_each_call_of_the_adapter_binds_to_the_real_signature(find):
     calls = [
         node
-        for node in ast.walk(ast.parse(inspect.getsource(on_gpu)))
-        if isinstance(node, ast.Call) and ast.unparse(node.func).startswith(("module.", "plan."))
+        for node in ast.walk(ast.parse(inspect.getsource(on_gpu.three_centre)))
+        if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("module.")
     ]
     called = [call for call in calls if isinstance(call.func.value, ast.Name)]
     assert {call.func.attr for call in called} == set(CALLED)
@@ -87,15 +88,12 @@ def test_the_fake_takes_nothing_that_the_real_one_refuses(find, name):
 
 
 def test_the_limits_on_angular_momentum_are_the_real_ones(find):
-    assert find("gto.int3c1e", "GPU_AO_LMAX").value == on_gpu._HIGHEST_L
     assert find("df.int3c2e_bdiv", "LMAX").value == on_gpu._HIGHEST_L
     assert find("df.int3c2e_bdiv", "L_AUX_MAX").value == on_gpu._HIGHEST_FITTING_L
 
 
 def test_the_integrals_are_device_arrays_of_the_shapes_that_the_fake_gives(find):
     assert "out = cp.zeros((nao, nao, naux))" in ast.unparse(find(*CALLED["aux_e2"]))
-    contracted = ast.unparse(find("gto.int3c1e", "get_int3c1e_charge_contracted"))
-    assert "cp.zeros([mol.nao, mol.nao]" in contracted
 
 
 def test_its_allocator_is_defined_where_the_device_looks_for_it(find):
@@ -116,3 +114,43 @@ def test_the_mean_fields_have_what_the_scf_driver_uses(find):
     for module, name in (("scf.hf", "_kernel"), ("scf.soscf", "kernel")):
         text = ast.unparse(find(module, name))
         assert "callback(locals())" in text and "e_tot = " in text
+
+
+@pytest.fixture
+def set_up_modules(machine, root, monkeypatch, tmp_path):
+    """A GPU4PySCF that consists of the real one's modules that set CuPy and cuSOLVER up."""
+    library = tmp_path / "gpu4pyscf" / "lib"
+    library.mkdir(parents=True)
+    (library / "__init__.py").touch()
+    (library.parent / "__init__.py").write_text(
+        "from . import __config__\nfrom .lib import cusolver"
+    )
+    for name in ("__config__.py", "lib/cusolver.py", "lib/utils.py"):
+        (library.parent / name).symlink_to(root / name)
+    monkeypatch.syspath_prepend(tmp_path)
+    del sys.modules["gpu4pyscf"]
+    yield
+    for name in [name for name in sys.modules if name.startswith("gpu4pyscf.")]:
+        del sys.modules[name]
+
+
+@pytest.mark.usefixtures("set_up_modules")
+def test_it_loads_with_only_nvidias_wheels_and_leaves_the_pools_limit(cupy, monkeypatch, tmp_path):
+    names = [f"cusolverDn{n}{end}" for n in ("Dsygvd", "Zhegvd") for end in ("", "_bufferSize")]
+    text = "".join(f'extern "C" void {name}() {{}}' for name in names)
+    in_wheel = tmp_path / "nvidia" / "cusolver" / "lib" / "libcusolver.so.11"
+    in_wheel.parent.mkdir(parents=True)
+    in_wheel.symlink_to(build.compiled(text, "-shared", "-fPIC"))
+    found = SimpleNamespace(abs_path=str(in_wheel))
+    monkeypatch.setattr("cuda.pathfinder.load_nvidia_dynamic_lib", lambda _: found)
+    monkeypatch.setattr(ctypes.util, "find_library", lambda _: None)
+    pool = cupy.get_default_memory_pool()
+
+    with pytest.raises(OSError, match="Unable to load libcusolver"):
+        importlib.import_module("gpu4pyscf")
+    assert pool.get_limit() == 0.9 * cupy.cuda.runtime.memGetInfo()[1]
+
+    del sys.modules["gpu4pyscf.__config__"]
+    pool.set_limit(size=10**9)
+    assert load_gpu4pyscf().cusolver.libcusolver._name == str(in_wheel)
+    assert pool.get_limit() == 10**9 and ctypes.util.find_library("cusolver") is None

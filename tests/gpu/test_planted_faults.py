@@ -1,85 +1,107 @@
-"""Each proof is shown a fault of the kind that it is there to catch."""
+"""Each check on the kernels is shown a fault of the kind that it is there to catch."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-import gpuloc
-from gpuloc.device import cuda
 from gpuloc.device.samples import deviation, samples
-from gpuloc.solver import tournament
-from tests.gpu import host, launches, stand_in
-from tests.gpu.test_kernels import ASAN, TSAN, check_far_elements
-from tests.gpu.test_traffic import watch_sweeps
-from tests.molecules import occupied
+from tests.gpu.own_kernels import FUNCTIONS, BlockCheck, run_by
+from tests.gpu.runtime.kernels import Kernel
+from tests.gpu.runtime.sanitizer import ADDRESS, THREAD, Sanitizer
+from tests.gpu.test_wide_indices import run_only_last_blocks, tail
+
+pytestmark = pytest.mark.usefixtures("machine")
+ROW_SUMS = """
+extern "C" __global__ void row_sums(const double* values, long long width, double* sums) {
+    __shared__ double partial[32];
+    const long long row = blockIdx.x;
+    double sum = 0;
+    for (long long k = threadIdx.x; k < width; k += 32) sum += values[row * width + k];
+    partial[threadIdx.x] = sum;
+    __syncthreads();
+    if (threadIdx.x) return;
+    for (int other = 1; other < 32; ++other) sum += partial[other];
+    sums[row] = sum;
+}
+"""
 
 
-@pytest.fixture
-def plant(machine, monkeypatch):
-    def edit(name, old, new):
-        if name in cuda.REDUCTIONS:
-            assert old in cuda.REDUCTIONS[name]
-            monkeypatch.setitem(cuda.REDUCTIONS, name, cuda.REDUCTIONS[name].replace(old, new))
-        else:
-            text = cuda.ELEMENTWISE[name]
-            assert old in text.operation
-            faulty = replace(text, operation=text.operation.replace(old, new))
-            monkeypatch.setitem(cuda.ELEMENTWISE, name, faulty)
-
-    return edit
+def row_sums(cupy, values, old="", new=""):
+    """By the kernel above, with `new` in place of `old`."""
+    assert old in ROW_SUMS
+    sums = cupy.empty(len(values))
+    kernel = cupy.RawKernel(ROW_SUMS.replace(old, new), "row_sums")
+    kernel((len(values),), (32,), (values, np.int64(values.shape[1]), sums))
+    return sums
 
 
-def _launch(name):
-    return launches.record([name], [np.float64], [(17, 33, 2)])
+@pytest.mark.parametrize(
+    ("kind", "old", "new", "words"),
+    [
+        (ADDRESS, "k < width", "k <= width", "heap-buffer-overflow"),
+        (THREAD, "__syncthreads();", "", "data race"),
+    ],
+)
+def test_the_sanitizers_catch_a_stray_index_and_a_missing_barrier(cupy, kind, old, new, words):
+    numbers = np.arange(200.0).reshape(5, 40)
+    with Sanitizer(kind) as sanitizer, run_by(sanitizer.run):
+        np.testing.assert_array_equal(row_sums(cupy, cupy.asarray(numbers)).get(), numbers.sum(1))
+        assert sanitizer.report == ""
+        row_sums(cupy, cupy.asarray(numbers), old, new)
+    assert words in sanitizer.report
 
 
-def test_the_numpy_twin_catches_a_wrong_sign(plant):
-    plant("rotate_columns", "c * y - s * x", "c * y + s * x")
-    arguments = samples(np.float64, 7, 1)["rotate_pairs"]
-    assert deviation(stand_in.module, "rotate_pairs", arguments) > 0.1
+@pytest.mark.parametrize(
+    ("new", "words"),
+    [
+        ("sums[row / 2] = sum", "two blocks write one element"),
+        ("sums[row] = row ? sums[row - 1] + sum : sum", "a block reads what another writes"),
+    ],
+)
+def test_the_block_check_catches_blocks_that_meet(cupy, new, words):
+    check, values = BlockCheck(), cupy.asarray(np.arange(200.0).reshape(5, 40))
+    with run_by(check.run):
+        row_sums(cupy, values)
+        assert check.faults == []
+        row_sums(cupy, values, "sums[row] = sum", new)
+    assert words in check.faults[0] and "order of blocks matters" in check.faults[1]
 
 
-def test_address_sanitizer_catches_an_index_out_of_range(plant):
-    plant("segment_sums", "row < bounds[segment + 1]", "row <= bounds[segment + 1]")
-    assert "heap-buffer-overflow" in host.sanitize(_launch("segment_sums"), ASAN)[0]
-    with pytest.raises(IndexError, match="out of range"):
-        host.run(*_launch("segment_sums"))
+def test_a_far_element_catches_a_32_bit_index(machine, cupy):
+    run_only_last_blocks(machine)
+    values = cupy.empty((2**26 + 1, 64))
+    tail(values, 0, 1)[...] = 1
+    assert tail(row_sums(cupy, values), 0, 1) == 64
+    narrowed = row_sums(cupy, values, "[row * width + k]", "[unsigned(row * width + k)]")
+    assert tail(narrowed, 0, 1) == 0
 
 
-def test_thread_sanitizer_catches_a_missing_barrier(plant):
-    plant("pair_sums", "__syncthreads();", "")
-    assert "data race" in host.sanitize(_launch("pair_sums"), TSAN)[0]
+def test_the_numpy_form_catches_a_wrong_sign(cupy):
+    def turn_the_wrong_way(launch):
+        module = launch.kernel.module
+        faulty = replace(module, source=module.source.replace("c * y - s * x", "c * y + s * x"))
+        replace(launch, kernel=Kernel(faulty, launch.kernel.name)).run()
+
+    with run_by(turn_the_wrong_way):
+        assert deviation(cupy, "rotate_pairs", samples(np.float64, 7, 1)["rotate_pairs"]) > 0.1
 
 
-def test_the_block_check_catches_two_blocks_that_write_one_element(plant):
-    plant("pair_sums", "sums[lane * count + pair]", "sums[lane * count + pair / 2]")
-    with pytest.raises(AssertionError, match="block order matters"):
-        launches.check_blocks_are_independent(*_launch("pair_sums"))
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_each_sample_catches_a_kernel_that_leaves_out_its_first_block(cupy, name):
+    def lazily(launch):
+        launch.run(range(1, launch.grid[0]))
+
+    with run_by(lazily):
+        assert deviation(cupy, name, samples(np.float64, 7, 3)[name]) > 1e-6
 
 
-def test_the_far_sample_catches_a_32_bit_index(plant):
-    plant("segment_sums", "values[row * width + column]", "values[unsigned(row * width + column)]")
-    with pytest.raises(AssertionError, match="Not equal"):
-        check_far_elements("segment_sums")
-
-
-def test_the_stand_in_catches_a_numpy_array_passed_to_a_kernel(machine, monkeypatch):
-    sweep = tournament.sweep
-
-    def from_the_host(tensor, rotation, rounds, *rest):
-        sweep(tensor, rotation, rounds.get(), *rest)
-
-    monkeypatch.setattr(tournament, "sweep", from_the_host)
-    for packing in (cuda._packed, lambda *arrays: list(arrays)):
-        monkeypatch.setattr(cuda, "_packed", packing)
-        with pytest.raises(TypeError, match=r"numpy\.ndarray"):
-            gpuloc.localize(*occupied("water"), device="cuda")
-
-
-def test_the_counts_catch_a_wait_inside_a_sweep(machine, monkeypatch):
-    angles = cuda.pair_angles
-    monkeypatch.setattr(cuda, "pair_angles", lambda *a: angles(*a) * bool(abs(a[0]).max() > 0))
-    sweeps = watch_sweeps(machine, monkeypatch)
-    gpuloc.localize(*occupied("water"), device="cuda")
-    assert all(counts["syncs"] for counts, _ in sweeps)
+def test_a_stray_index_is_caught_behind_a_table_of_addresses(cupy):
+    text = 'extern "C" __global__ void mark(double** table) { table[blockIdx.x][threadIdx.x] = 1; }'
+    rows = [cupy.asarray(np.zeros(3)) for _ in range(2)]
+    with Sanitizer(ADDRESS) as sanitizer, run_by(sanitizer.run):
+        table = cupy.asarray(np.array([row.data.ptr for row in rows]))
+        cupy.RawKernel(text, "mark")((2,), (3,), (table,))
+        assert sanitizer.report == "" and all(row.get().all() for row in rows)
+        cupy.RawKernel(text, "mark")((2,), (65,), (table,))
+    assert "AddressSanitizer" in sanitizer.report

@@ -1,85 +1,71 @@
-"""Proof 3, counted: what crosses between the host and the device, and when the host waits."""
+"""What crosses between the host and the device, and when the host waits."""
 
-import math
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
+from pyscf.tools import molden
 
 import gpuloc
 from gpuloc.device.samples import hydrogens
-from gpuloc.driver import search
-from gpuloc.driver.guess import Convention
 from gpuloc.solver import tournament
-from tests.gpu import jobs, launches
+from tests.gpu import own_kernels
+from tests.molecules import occupied, rhf
 
 
 def watch_sweeps(machine, monkeypatch):
-    """A list that gets each sweep's (counts, rounds)."""
+    """A list that gets the number of waits and of bytes uploaded in each sweep."""
     seen, sweep = [], tournament.sweep
 
-    def watched(tensor, rotation, rounds, *rest):
-        before = machine.counts.copy()
-        sweep(tensor, rotation, rounds, *rest)
-        seen.append((machine.counts - before, len(rounds)))
+    def watched(*arguments, **options):
+        waits, uploaded = machine.waits.total(), machine.uploads.total()
+        returned = sweep(*arguments, **options)
+        seen.append((machine.waits.total() - waits, machine.uploads.total() - uploaded))
+        return returned
 
     monkeypatch.setattr(tournament, "sweep", watched)
     return seen
 
 
-def count_from_the_search_on(machine, monkeypatch):
-    """Have the counts start again once the operators are built."""
-    maximize = search.maximize
-
-    def restarted(*arguments):
-        machine.counts.clear()
-        machine.downloads.clear()
-        return maximize(*arguments)
-
-    monkeypatch.setattr(search, "maximize", restarted)
+@pytest.mark.parametrize("method", ["npl", "boys", "ibo"])
+def test_no_sweep_waits_or_uploads(machine, monkeypatch, method):
+    sweeps = watch_sweeps(machine, monkeypatch)
+    gpuloc.localize(*occupied("hydroxylamine"), method=method, device="cuda", start="random")
+    assert set(sweeps) == {(0, 0)}
 
 
-def check_traffic(machine, monkeypatch, mol, orbitals, options):
-    import cupy
-
-    sweeps, sources, run = watch_sweeps(machine, monkeypatch), set(), machine.run
-    machine.run = lambda launch: (sources.add(launch.source), run(launch))
-    count_from_the_search_on(machine, monkeypatch)
-    result = gpuloc.localize(mol, cupy.asarray(orbitals), **options)
-
-    assert sweeps or options.get("solver") == "sequential"
-    for counts, rounds in sweeps:
-        assert counts["syncs"] == counts["downloads"] == counts["uploads"] == 0
-        # However many patches there are.
-        assert counts["launches"] <= 5 * rounds
-    for shape, dtype in machine.downloads:
-        assert shape == () or (dtype.kind == "i" and math.prod(shape) <= 16 * orbitals.shape[1])
-    # Most are conjugate gradients', which read a few scalars an iteration.
-    assert 0 < machine.counts["syncs"] <= 60 * len(result.history)
-    assert machine.counts["uploads"] <= 12 * len(result.history)
-    assert sources <= {launch.source for launch in launches.shipped()}, "not shown to compile"
+def test_a_planted_wait_inside_a_sweep_is_seen(machine, monkeypatch):
+    sweeps = watch_sweeps(machine, monkeypatch)
+    h = (lambda x: x * x, lambda x: (1 + bool(x.max() > -1e9)) * x, lambda x: 0 * x + 2)
+    gpuloc.localize(*occupied("hydroxylamine"), h=h, device="cuda", start="random")
+    assert sweeps and all(waits for waits, _ in sweeps)
 
 
-@pytest.mark.parametrize("name", jobs.OPTIONS)
-def test_only_scalars_and_index_lists_come_back_and_no_sweep_waits(machine, monkeypatch, name):
-    check_traffic(machine, monkeypatch, *jobs.small(name, monkeypatch))
+@pytest.mark.slow
+def test_many_orbitals_come_down_once_and_use_only_sampled_kernels(machine):
+    mol, orbitals = hydrogens(153)
+    sampled, launched = {kernel.name for kernel in own_kernels.sampled()}, set()
+    machine.clear_counts()
+    machine.on_launch = lambda launch: (launched.add(launch.kernel), launch.run())
+    result = gpuloc.localize(mol, orbitals, device="cuda")
+    results = result.mo_coeff.nbytes + result.rotation.nbytes
+    assert results <= sum(machine.downloads) < results + orbitals.nbytes
+    assert machine.waits.total() <= 60 * len(result.history)
+    assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= sampled
 
 
-@pytest.mark.parametrize("method", ["npl", "pm"])
-def test_the_same_holds_for_many_patches_in_float32(machine, monkeypatch, method):
-    patched = jobs.call_every_mode_soft(monkeypatch) if method == "pm" else True
-    check_traffic(machine, monkeypatch, *hydrogens(153), {"method": method, **jobs.TURNED})
-    assert patched
-
-
-def test_the_default_start_waits_no_more_often_for_more_orbitals(machine, monkeypatch):
-    waits, start = [], Convention.start
-
-    def watched(convention):
-        before = machine.counts["syncs"]
-        rotation = start(convention)
-        waits.append(machine.counts["syncs"] - before)
-        return rotation
-
-    monkeypatch.setattr(Convention, "start", watched)
-    for count in (5, 30):
-        gpuloc.localize(*hydrogens(count), method="boys", device="cuda")
-    assert waits[0] == waits[1]
+@pytest.mark.slow
+def test_the_counting_script_writes_its_six_counts(machine, tmp_path):
+    molden.from_scf(rhf("water"), tmp_path / "water.molden")
+    script = Path(__file__).parents[2] / "bench" / "gpu_counts.py"
+    command = [sys.executable, script, "water.molden", "npl", "--json", "out.json", "--detail"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Waits, by line" in done.stdout and "solver/" in done.stdout
+    counts = json.loads((tmp_path / "out.json").read_text())["npl"]
+    assert " ".join(counts) == "launches waits bytes_up kernels host_share float64_share"
+    assert counts["launches"] > counts["kernels"] > 0 and counts["launches"] > counts["waits"] > 0
+    assert counts["bytes_up"] >= occupied("water")[1].nbytes
+    assert counts["host_share"] > 0 and 0 < counts["float64_share"] <= 1

@@ -24,6 +24,8 @@ from tests.gpu.runtime.machine import machine
 
 __all__ = ["cublas", "cusolver", "gpus", "has_real_gpu", "install", "machine", "obstacle"]
 
+MOST_GPUS = 8
+
 
 @cache
 def has_real_gpu():
@@ -66,6 +68,12 @@ def install():
     cupy.cuda.compiler._compile_module_with_cache = kernels.compile_module
     for name in ("sort", "argsort", "lexsort"):
         setattr(cupy.cuda.thrust, name, getattr(thrust, name))
+    # CuPy counts the GPUs only once, so it has to see the most that there will ever be.
+    machine.reset((1 << 20,) * MOST_GPUS)
+    cupy.cuda.get_current_stream()
+    cupy.empty(1)
+    cupy.get_default_memory_pool().free_all_blocks()
+    machine.reset()
     return cupy
 
 

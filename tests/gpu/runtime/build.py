@@ -12,8 +12,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 COMMON = ("-std=c++17", "-march=native", "-fno-strict-aliasing", "-fno-math-errno", "-w", "-pipe")
-# Only the one kernel that is asked for is generated, and nothing is linked to it but on loading.
 _KERNEL = (*COMMON, "-fPIC", "-fpermissive", "-fno-exceptions", "-fno-asynchronous-unwind-tables")
+# Only the one kernel that is asked for is generated, and nothing is linked to it but on loading.
 _LINK = ("-shared", "-nostdlib", "-fwhole-program", "-fno-use-linker-plugin")
 # cuda.h stands for these.
 _CUPY_HEADERS = re.compile(
@@ -92,9 +92,9 @@ def is_generated(source):
     return "cupy/carray.cuh" in source
 
 
-def kernel_library(source, name, macros=()):
+def kernel_library(source, name, macros=(), extra=()):
     """A shared library in which `mock_kernel` describes the kernel `name` of `source`."""
-    flags = (*_KERNEL, "-O1" if is_generated(source) else "-O3")
+    flags = (*_KERNEL, "-O1" if is_generated(source) else "-O3", *extra)
     text = (
         f'{for_host(source)}\nextern "C" [[gnu::externally_visible]] const mock::Kernel '
         f"mock_kernel = mock::Entry<&{name}>::described;\n"
@@ -108,11 +108,10 @@ def scheduler_library():
     return compiled((HERE / "fibres.cc").read_text(), *COMMON, *flags)
 
 
-def count_kernels(source, macros=()):
-    """How many kernels NVRTC makes of `source`, templates aside."""
-    if is_generated(source):
-        return 1
-    text = re.sub(r"#\s*include.*", "", source)
+def kernel_names(source, macros=()):
+    """The kernels that NVRTC makes of `source`, templates aside."""
+    text = re.sub(r"#\s*include.*|__launch_bounds__\(.*?\)", "", source)
     defined = ("-D__CUDACC__", "-D__CUDACC_RTC__", "-D__CUDA_ARCH__=800", *macros)
     text = _run("-E", "-P", *defined, "-xc++", "-", text=text)
-    return text.count("__global__") - len(re.findall(r"template\s*<[^;{]*?__global__", text))
+    text = re.sub(r"template\s*<[^;{]*?__global__", "", text)
+    return re.findall(r"__global__\s+void\s+(\w+)", text)

@@ -10,7 +10,7 @@ import numpy as np
 
 from tests.gpu.runtime import build
 from tests.gpu.runtime.boundary import mocks, succeed
-from tests.gpu.runtime.machine import calling_line, cell, machine
+from tests.gpu.runtime.machine import allocation_at, calling_line, cell, machine
 
 _INVALID_VALUE = 1
 _MOST_THREADS = 1024
@@ -30,7 +30,9 @@ class Module:
         return tuple(option for option in self.options if option.startswith("-D"))
 
     def count_kernels(self):
-        return build.count_kernels(self.source, self.macros) + len(self.instances)
+        if build.is_generated(self.source):
+            return 1
+        return len(build.kernel_names(self.source, self.macros)) + len(self.instances)
 
 
 class _Described(ctypes.Structure):
@@ -58,10 +60,27 @@ class Launch:
     block: tuple
     arguments: int
 
-    def values(self):
-        """Each argument's bytes."""
+    def memory(self):
+        """The bytes that the kernel can reach, and the addresses among them.
+
+        Returns:
+            Each argument's bytes, and then each allocation that those lead to, also through tables
+            of addresses. For each address: (its region, its offset, the region that it points
+            into, the offset there).
+        """
         table = (ctypes.c_void_p * len(self.kernel.sizes)).from_address(self.arguments)
-        return [ctypes.string_at(*pair) for pair in zip(table, self.kernel.sizes, strict=True)]
+        sizes = zip(table, self.kernel.sizes, strict=True)
+        regions = [np.frombuffer(bytearray(ctypes.string_at(*pair)), np.uint8) for pair in sizes]
+        numbers, pointers = {}, []
+        for number, region in enumerate(regions):  # The list grows as addresses are found.
+            words = region[: len(region) // 8 * 8].view(np.int64)
+            for place in np.flatnonzero((words >> 32 > 0) & (words >> 48 == 0)).tolist():
+                if block := allocation_at(int(words[place])):
+                    if numbers.setdefault(block, len(regions)) == len(regions):
+                        regions.append(block.data)
+                    offset = int(words[place]) - block.address
+                    pointers.append((number, 8 * place, numbers[block], offset))
+        return regions, pointers
 
     def run(self, blocks=None):
         """Run all blocks, or only `blocks`, in that order. Returns whether atomics were used."""
