@@ -24,7 +24,7 @@ def read(path, spin=0):
     return mol, np.ascontiguousarray(data["mo_coeff"][:, data["mo_occ"] > 0.5 + spin])
 
 
-def _write(path, mol, coeff, occ):
+def write(path, mol, coeff, occ):
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(".partial")
     scf.chkfile.dump_scf(mol, str(partial), 0.0, np.zeros(len(occ)), coeff, occ)
@@ -48,7 +48,7 @@ def protein(xyz, accuracy=1):
         warnings.simplefilter("ignore", gpuloc.GpulocWarning)
         wavefunction = gpuloc.load(folder / "molden.input")
     keep = wavefunction.mo_occ > 0.5
-    _write(target, wavefunction.mol, wavefunction.mo_coeff[:, keep], wavefunction.mo_occ[keep])
+    write(target, wavefunction.mol, wavefunction.mo_coeff[:, keep], wavefunction.mo_occ[keep])
     (folder / "molden.input").unlink()
     return target
 
@@ -119,5 +119,5 @@ def all_electron(checkpoint):
     # Cholesky keeps the cores, which come first, as they are.
     factor = np.linalg.cholesky(projected.T @ targets)
     coeff = np.linalg.solve(factor, projected.T).T
-    _write(target, large, coeff, np.full(coeff.shape[1], 2.0))
+    write(target, large, coeff, np.full(coeff.shape[1], 2.0))
     return target
