@@ -50,14 +50,13 @@ def _spherical_first(mol: Any, overlap: np.ndarray) -> Any:
     return frame @ scipy.sparse.diags_array(1 / norms)
 
 
-def lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray, dtype: Any = float) -> np.ndarray:
-    """(nao, n) S^(1/2) C, for normalized basis functions, worked out in `dtype`."""
+def lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarray:
+    """(nao, n) S^(1/2) C, for normalized basis functions."""
     frame = _spherical_first(mol, overlap)
-    metric = (frame.T @ (frame.T @ overlap).T).astype(dtype, copy=False)
-    # NumPy's would work in float64 whatever it is given.
+    metric = frame.T @ (frame.T @ overlap).T
     values, axes = scipy.linalg.eigh(metric.T, overwrite_a=True, driver="evd")
-    coeff = scipy.sparse.linalg.splu(frame.tocsc()).solve(mo_coeff).astype(dtype, copy=False)
-    return np.asarray((axes * np.sqrt(values.clip(0))) @ (axes.T @ coeff), dtype=float)
+    coeff = scipy.sparse.linalg.splu(frame.tocsc()).solve(mo_coeff)
+    return np.asarray((axes * np.sqrt(values.clip(0))) @ (axes.T @ coeff))
 
 
 def _has_atomic_character(kind: Kind) -> bool:

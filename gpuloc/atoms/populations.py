@@ -40,13 +40,11 @@ def factors(
     *,
     overlap: np.ndarray,
     occupied: np.ndarray | None = None,
-    rough: bool = False,
 ) -> Factors:
     """The population operators of `mo_coeff` (nao, n), for one of `CHARGES`.
 
     A ghost atom keeps the population of its functions with Mulliken's and both Löwdin charges,
     and has none with the others. `occupied` defines the IAOs, and defaults to `mo_coeff`.
-    With `rough`, Löwdin's charges are worked out in float32.
     """
     if charges not in CHARGES:
         raise InputError(f"unknown charges {charges!r}; choose from {', '.join(CHARGES)}")
@@ -63,7 +61,7 @@ def factors(
     if charges == "mulliken":
         return Factors(mo_coeff[order], (overlap @ mo_coeff)[order], atoms[order])
     if charges == "lowdin":
-        left = lowdin(mol, mo_coeff, overlap, np.float32 if rough else np.float64)
+        left = lowdin(mol, mo_coeff, overlap)
     else:
         left = meta_lowdin(mol, mo_coeff, overlap)
     return Factors(left[order], None, atoms[order])

@@ -13,15 +13,18 @@ from gpuloc.device.arrays import (
 )
 from gpuloc.device.devices import Device, select
 from gpuloc.device.memory import Budget
+from gpuloc.device.panels import Panels, multiply
 from gpuloc.device.threads import threads_for
 
 __all__ = [
     "Array",
     "Budget",
     "Device",
+    "Panels",
     "beside",
     "kernels",
     "like",
+    "multiply",
     "namespace",
     "normal_noise",
     "ordered_map",

@@ -70,36 +70,6 @@ def weighted_sum(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.einsum("fji,fi->ji", stack, weights)
 
 
-def pair_densities(left: np.ndarray, right: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """½ (left[μ] right[ν] + left[ν] right[μ]), as (P, c), for the AO `pairs` (2, P)."""
-    mu, nu = pairs
-    out = left[mu]
-    out *= right[nu]
-    if left is not right:
-        other = left[nu]
-        other *= right[mu]
-        out += other
-        out *= 0.5
-    return out
-
-
-def apply_potentials(
-    potentials: np.ndarray, orbitals: np.ndarray, links: np.ndarray, bounds: np.ndarray
-) -> np.ndarray:
-    """Each orbital's own sparse AO matrix, `potentials` (P, c), times that orbital (AOs, c).
-
-    Row μ of the result sums potentials[p] orbitals[ν] over the columns (p, ν) of
-    links[:, bounds[μ] : bounds[μ + 1]].
-    """
-    terms = potentials[links[0]]
-    terms *= orbitals[links[1]]
-    return segment_sums(terms, bounds)
-
-
-def neighbour_product(table: np.ndarray, neighbours: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Σ_s table[j, s, i] step[neighbours[j, s], i], as (n, n) in the dtype of `step`."""
-    out = np.empty(step.shape, step.dtype)
-    for j in range(0, len(step), 8):
-        rows = slice(j, j + 8)
-        out[rows] = np.einsum("jsi,jsi->ji", table[rows], step[neighbours[rows]])
-    return out
+def column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Σ_j left[j, i] right[j, i], as (n,)."""
+    return np.einsum("ji,ji->i", left, right)

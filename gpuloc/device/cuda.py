@@ -100,38 +100,12 @@ ELEMENTWISE = {
         out = sum;
         """,
     ),
-    "pair_densities": Elementwise(
-        "raw T left, raw T right, raw int64 pairs, int64 count, int64 width",
+    "column_dots": Elementwise(
+        "raw T left, raw T right, int64 rows, int64 width",
         "T out",
         """
-        const long long column = i % width, pair = i / width;
-        const long long mu = pairs[pair] * width + column;
-        const long long nu = pairs[count + pair] * width + column;
-        out = T(0.5) * (left[mu] * right[nu] + left[nu] * right[mu]);
-        """,
-    ),
-    # A gather for each output, not a scatter with atomics, so that the sum is reproducible.
-    "apply_potentials": Elementwise(
-        "raw T potentials, raw T orbitals, raw int64 links, raw int64 bounds, int64 count,"
-        " int64 width",
-        "T out",
-        """
-        const long long column = i % width, row = i / width;
         T sum = 0;
-        for (long long link = bounds[row]; link < bounds[row + 1]; ++link)
-            sum += potentials[links[link] * width + column]
-                * orbitals[links[count + link] * width + column];
-        out = sum;
-        """,
-    ),
-    "neighbour_product": Elementwise(
-        "raw float32 table, raw int64 neighbours, raw T step, int64 slots, int64 width",
-        "T out",
-        """
-        const long long column = i % width, row = i / width;
-        T sum = 0;
-        for (long long slot = row * slots; slot < (row + 1) * slots; ++slot)
-            sum += table[slot * width + column] * step[neighbours[slot] * width + column];
+        for (long long at = i; at < rows * width; at += width) sum += left[at] * right[at];
         out = sum;
         """,
     ),
@@ -248,17 +222,6 @@ def weighted_sum(stack: Any, weights: Any) -> Any:
     return _launch("weighted_sum", *_packed(stack, weights), *stack.shape, out)
 
 
-def pair_densities(left: Any, right: Any, pairs: Any) -> Any:
-    out = _cupy().empty((pairs.shape[1], left.shape[1]), left.dtype)
-    return _launch("pair_densities", *_packed(left, right, pairs), *out.shape, out)
-
-
-def apply_potentials(potentials: Any, orbitals: Any, links: Any, bounds: Any) -> Any:
-    out = _cupy().empty(orbitals.shape, orbitals.dtype)
-    arrays = _packed(potentials, orbitals, links, bounds)
-    return _launch("apply_potentials", *arrays, links.shape[1], orbitals.shape[1], out)
-
-
-def neighbour_product(table: Any, neighbours: Any, step: Any) -> Any:
-    out = _cupy().empty(step.shape, step.dtype)
-    return _launch("neighbour_product", *_packed(table, neighbours, step), *table.shape[1:], out)
+def column_dots(left: Any, right: Any) -> Any:
+    out = _cupy().empty(left.shape[1], left.dtype)
+    return _launch("column_dots", *_packed(left, right), *left.shape, out)

@@ -27,11 +27,10 @@ def samples(dtype: Any, n: int, width: int, patches: int = 3) -> dict[str, tuple
 
     # An odd patch is padded to an even width, as in a tournament.
     m = n + n % 2
-    k, rows, slots = m // 2, 2 * n + 1, min(n, 5)
+    k, rows = m // 2, 2 * n + 1
     pairs = rng.permutation(m).reshape(2, k).astype(np.int64)
     sizes = np.maximum(n - np.arange(patches, dtype=np.int64), 1)
     tensor = normal(patches, m, m, width)
-    links = np.stack([indices(rows, 2 * rows), indices(n, 2 * rows)])
     return {
         "pair_elements": (tensor, pairs),
         "pair_sums": tuple(normal(planes, patches, k, width) for planes in (3, 2, 2)),
@@ -39,13 +38,7 @@ def samples(dtype: Any, n: int, width: int, patches: int = 3) -> dict[str, tuple
         "rotate_pairs": (tensor, normal(patches, m, m), pairs, normal(patches, k)),
         "segment_sums": (normal(rows, n), bounds(width, rows)),
         "weighted_sum": (normal(width, n, n), normal(width, n)),
-        "pair_densities": (normal(n, width), normal(n, width), indices(n, 2, rows)),
-        "apply_potentials": (normal(rows, width), normal(n, width), links, bounds(n, 2 * rows)),
-        "neighbour_product": (
-            normal(n, slots, n).astype(np.float32),
-            indices(n, n, slots),
-            normal(n, n),
-        ),
+        "column_dots": (normal(rows, width), normal(rows, width)),
     }
 
 

@@ -1,5 +1,6 @@
 """Spreading independent pieces of CPU work over the threads that BLAS was given."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,9 +21,14 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def worker_count() -> int:
-    blas = _pools().select(user_api="blas").info()
-    return min(_MOST_WORKERS, max((pool["num_threads"] for pool in blas), default=1))
+@cache
+def _blas() -> list[Any]:
+    return list(_pools().select(user_api="blas").lib_controllers)
+
+
+def thread_count() -> int:
+    """The threads that BLAS may use now, which gpuloc's own CPU kernels use too."""
+    return int(max((pool.num_threads for pool in _blas()), default=os.cpu_count() or 1))
 
 
 def serial_blas() -> AbstractContextManager[Any]:
@@ -41,7 +47,7 @@ def _serial_openmp() -> None:
 
 def ordered_map(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
     """Results in the order of `items`, so that sums over them don't depend on timing."""
-    workers = min(worker_count(), len(items))
+    workers = min(_MOST_WORKERS, thread_count(), len(items))
     if workers < 2:
         yield from map(function, items)
         return

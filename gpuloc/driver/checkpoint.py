@@ -1,25 +1,60 @@
-"""A run's record on disk: a NumPy archive of its arrays and a JSON header."""
+"""The optimizer's state on disk: a NumPy archive of its arrays and a JSON header."""
 
+import hashlib
 import json
 import math
+import numbers
 import os
 import time
 import zipfile
+from collections.abc import Callable, Iterable
 from dataclasses import astuple
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gpuloc.device import Device, to_host
+from gpuloc.driver.options import Options
 from gpuloc.errors import InputError
 from gpuloc.io.output import atomic_path, check_writable
 from gpuloc.result import Step
-from gpuloc.solver.state import Ending, Record
+from gpuloc.solver.state import OptimizerState, StartResult
 
 FORMAT = "gpuloc-checkpoint"
 VERSION = 2
 # Version 1 differs only in lacking the last two.
 _ARRAYS = ("rotation", "best", "first_pass", "region")
+# These options, in this order, are part of the format.
+_FINGERPRINTED = ("minimize", "starts", "seed", "start", "angle", "solver", "tol")
+
+
+def initial_state(
+    options: Options, device: Device, inputs: Callable[[], Iterable[Any]]
+) -> OptimizerState:
+    """A new state, or the checkpoint's if it was written for these `inputs` and options."""
+    state = OptimizerState()
+    if options.checkpoint is not None:
+        with np.errstate(all="ignore"):
+            shape = to_host(options.h.value(device.xp.linspace(0.1, 0.9, 9)).astype(np.float32))
+        chosen = [getattr(options, name) for name in _FINGERPRINTED]
+        state = Checkpoint(options.checkpoint, fingerprint([*inputs(), shape, *chosen])).restore(
+            device
+        )
+    state.progress = options.tell
+    return state
+
+
+def fingerprint(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(repr(part.shape).encode())
+            digest.update(np.ascontiguousarray(part, dtype=np.float64).data)
+        else:
+            number = isinstance(part, numbers.Real | np.bool_)
+            digest.update(repr(float(part) if number else part).encode())
+    return digest.hexdigest()
 
 
 class Checkpoint:
@@ -31,10 +66,10 @@ class Checkpoint:
         self._due = -math.inf
         check_writable(self.path)
 
-    def restore(self, device: Device) -> Record:
-        """The saved record, or a new one if there is no file yet."""
+    def restore(self, device: Device) -> OptimizerState:
+        """The saved state, or a new one if there is no file yet."""
         if not self.path.exists() or not self.path.stat().st_size:
-            return Record(save=self.save)
+            return OptimizerState(save=self.save)
         try:
             with zipfile.ZipFile(self.path), np.load(self.path, allow_pickle=False) as archive:
                 header = json.loads(archive["header"].item())
@@ -53,33 +88,33 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of other input (molecule, orbitals or options); "
                 "name another file, or delete it"
             )
-        return Record(
+        return OptimizerState(
             history=[Step(*row) for row in header["history"]],
-            endings=[Ending(*row) for row in header["endings"]],
+            finished=[StartResult(*row) for row in header["endings"]],
             sweeping=header["sweeping"],
             radius=header["radius"],
             save=self.save,
             **{key: device.put(array) for key, array in arrays.items()},
         )
 
-    def save(self, record: Record) -> None:
+    def save(self, state: OptimizerState) -> None:
         """Write atomically, unless that would make writing over a tenth of the run's time."""
         begin = time.monotonic()
-        if begin < self._due and record.rotation is not None:
+        if begin < self._due and state.rotation is not None:
             return
         header = {
             "format": FORMAT,
             "version": VERSION,
             "fingerprint": self.fingerprint,
-            "history": [astuple(step) for step in record.history],
-            "endings": [astuple(ending) for ending in record.endings],
-            "sweeping": record.sweeping,
-            "radius": record.radius,
+            "history": [astuple(step) for step in state.history],
+            "endings": [astuple(ending) for ending in state.finished],
+            "sweeping": state.sweeping,
+            "radius": state.radius,
         }
         arrays = {"header": np.array(json.dumps(header))}
         for key in _ARRAYS:
-            if (array := getattr(record, key)) is not None:
-                arrays[key] = to_host(array)
+            if (array := getattr(state, key)) is not None:
+                arrays[key] = to_host(state.outward(array) if key in _ARRAYS[:2] else array)
         with atomic_path(self.path) as temporary, temporary.open("wb") as stream:
             np.savez(stream, allow_pickle=False, **arrays)
         self._due = begin + 10 * (time.monotonic() - begin)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, namespace, to_host
+from gpuloc.device import Array, beside, namespace
 from gpuloc.errors import InputError
 
 # Coefficients printed to four decimals stay within this of orthonormal.
@@ -51,22 +51,27 @@ def real_array(array: Array, name: str) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def orbital_matrix(array: Array, nao: int, name: str) -> np.ndarray:
-    """`array` on the host, as (nao, n) float64."""
-    matrix = real_array(array if isinstance(array, list | tuple) else to_host(array), name)
+def orbital_matrix(array: Array, nao: int, name: str) -> Array:
+    """`array` as (nao, n) float64, on the device where it is."""
+    with beside(array):
+        matrix = real_array(array, name)
     if matrix.ndim != 2 or len(matrix) != nao or matrix.shape[1] > nao:
         hint = "; give one spin at a time, or use localize_scf" if matrix.ndim == 3 else ""
         raise InputError(
             f"{name} has shape {matrix.shape}, but must be (nao, n) with nao = {nao} and "
             f"n ≤ nao, one orbital to a column{hint}"
         )
-    return np.ascontiguousarray(matrix)
+    return matrix
 
 
-def check_orthonormal(orbitals: np.ndarray, dual: np.ndarray, name: str) -> None:
-    """`dual` is the overlap matrix times `orbitals`."""
-    metric = orbitals.T @ dual
-    deviation = abs(metric - np.eye(len(metric))).max(initial=0)
+def check_orthonormal(coeff: Array, s_coeff: Array, name: str) -> None:
+    """`s_coeff` is the overlap matrix times `coeff`."""
+    if not coeff.size:
+        return
+    with np.errstate(all="ignore"):
+        metric = coeff.astype(s_coeff.dtype, copy=False).T @ s_coeff
+    metric.reshape(-1)[:: len(metric) + 1] -= 1
+    deviation = float(abs(metric).max())
     if not deviation <= PRINT_ROUNDING:
         raise InputError(
             f"{name} is not orthonormal: the largest deviation of CᵀSC from 1 is "

@@ -1,4 +1,4 @@
-"""MPI ranks at one localization. Rank 0 solves; the others answer for their operators.
+"""MPI ranks at one localization. The root solves, and the workers answer for their operators.
 
 Every exchange carries either answers or an error, so a failure on one rank ends them all.
 """
@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Device, to_host
+from gpuloc.device.devices import out_of_memory
 from gpuloc.errors import GpulocError, InputError
-from gpuloc.functionals.job import Built, Plan
-from gpuloc.operators import Driver, Operators
+from gpuloc.functionals.job import Built, Job, Plan
+from gpuloc.operators import HFunction, Operators
 from gpuloc.operators.sharded import Shard, Sharded
 from gpuloc.result import Result
 
 
-class Team:
+class Communicator:
     """The ranks of `comm`, or this process alone.
 
     Attributes:
-        local_rank, local_size: its place among the ranks on the same machine.
+        local_rank: its place among the ranks on the same machine.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -34,7 +35,6 @@ class Team:
         self.size: int = 1 if comm is None else comm.Get_size()
         machines = comm.allgather(platform.node()) if self.size > 1 else [""]
         self.local_rank = machines[: self.rank].count(machines[self.rank])
-        self.local_size = machines.count(machines[self.rank])
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -48,10 +48,15 @@ class Team:
         if self.size > 1:
             _raise_first(self.comm.allgather(None))
 
+    def share(self, device: Device) -> None:
+        """Have the ranks that use the same GPU or host divide its memory."""
+        if self.size > 1:
+            device.share(self.comm.allgather)
+
     def check_alike(self, fingerprint: str, orbitals: np.ndarray) -> None:
-        expected, leading = self.comm.bcast((fingerprint, orbitals))
+        expected, of_root = self.comm.bcast((fingerprint, orbitals))
         with self.together():
-            alike = orbitals.shape == leading.shape and np.allclose(orbitals, leading, 0, 1e-8)
+            alike = orbitals.shape == of_root.shape and np.allclose(orbitals, of_root, 0, 1e-8)
             if fingerprint != expected or not alike:
                 raise InputError(
                     "its molecule, orbitals or options differ from those of rank 0; "
@@ -59,8 +64,8 @@ class Team:
                 )
 
     @contextmanager
-    def leading(self) -> Iterator[None]:
-        """Rank 0's block while the others serve; if it fails, they raise too."""
+    def as_root(self) -> Iterator[None]:
+        """The root's block while the others are in `worker_loop`; if it fails, they raise too."""
         try:
             yield
         except BaseException as error:
@@ -68,11 +73,12 @@ class Team:
                 self.comm.bcast(("fail", self._portable(error)))
             raise
 
-    def build(self, plan: Plan, orbitals: np.ndarray) -> Built:
-        """Have every rank build its share of the operators over `orbitals`."""
+    def build(self, plan: Plan, job: Job) -> Built:
+        """Have every rank build its share of the operators over the job's orbitals."""
         if self.size == 1:
-            return plan.build()
-        built, holders = self._ask(plan.build, "build", orbitals)
+            return plan.build(job)
+        sent = job.on_host(job.coeff), job.budget.batch
+        built, holders = self._ask(lambda: plan.build(job), "build", *sent)
         return replace(built, operators=Sharded(built.operators, self._ask)) if holders else built
 
     def announce(self, result: Result) -> Result:
@@ -82,8 +88,8 @@ class Team:
             )
         return result
 
-    def serve(
-        self, build: Callable[[np.ndarray], Operators | None], h: Driver, device: Device
+    def worker_loop(
+        self, build: Callable[[np.ndarray, int], Operators | None], h: HFunction, device: Device
     ) -> Result:
         """Answer rank 0 until it announces the result."""
         shard = None
@@ -118,6 +124,9 @@ class Team:
     def _portable(self, error: BaseException) -> BaseException:
         """An error that names its rank, and that can be sent."""
         text = str(error) if str(error).startswith("rank ") else f"rank {self.rank}: {error}"
+        # The root retries with smaller batches only if this is still a lack of memory.
+        if not isinstance(error, GpulocError) and out_of_memory(error):
+            return MemoryError(text)
         if isinstance(error, GpulocError | KeyboardInterrupt):
             return type(error)(text)
         return GpulocError(f"{text} ({type(error).__name__})")
@@ -127,3 +136,6 @@ def _raise_first(answers: list[Any]) -> None:
     for answer in answers:
         if isinstance(answer, BaseException):
             raise answer
+
+
+Team = Communicator

@@ -3,17 +3,31 @@
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from gpuloc.device import Array, like, select
+import numpy as np
+
+from gpuloc.device import Array, like, select, to_host
 from gpuloc.driver import checks
-from gpuloc.driver.communicator import Team
+from gpuloc.driver.checkpoint import fingerprint, initial_state
+from gpuloc.driver.communicator import Communicator
+from gpuloc.driver.options import Options, Progress, above, choice, h_function
 from gpuloc.driver.pipeline import localize_job
-from gpuloc.driver.region import atoms_within
-from gpuloc.driver.search import Progress, Search, above, choice, driver
+from gpuloc.driver.region import atoms_within, localize_region
+from gpuloc.driver.search import empty_result, warn_if_short
+from gpuloc.driver.subspaces import check_valence
 from gpuloc.errors import InputError
 from gpuloc.functionals import CHARGES, FUNCTIONALS, METHODS, Job
+from gpuloc.integrals.shells import Shells
+from gpuloc.operators import Operators
+from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
+
+# A job with more AOs than this, or with a large set of orbitals, screens its products.
+_SCREENED_AOS = 600
+# The operators' elements are then good to this share of the gradient's tolerance.
+_ELEMENT_ERROR = 1e-5
 
 
 def localize(
@@ -79,47 +93,130 @@ def localize(
     Warns:
         ConvergenceWarning: if the result is not `converged` and `stable`.
     """
-    team = Team(comm)
-    with team.together():
+    ranks = Communicator(comm)
+    with ranks.together():
         method = choice("method", method, METHODS)
-        functional = FUNCTIONALS[method]
         _check_applicable(method, fragments=fragments, charges=charges, auxbasis=auxbasis)
-        search = Search(
-            driver(exponent, h, functional.exponent),
-            *(minimize, starts, seed, start, angle, tol, max_steps, solver),
-            *(max_memory, checkpoint, progress),
+        options = Options(
+            h=h_function(exponent, h, FUNCTIONALS[method].exponent),
+            minimize=minimize,
+            starts=starts,
+            seed=seed,
+            start=start,
+            angle=angle,
+            tol=tol,
+            max_steps=max_steps,
+            solver=solver,
+            max_memory=max_memory,
+            checkpoint=checkpoint,
+            progress=progress,
         )
         charges = None if charges is None else choice("charges", charges, CHARGES)
         own = checks.private_molecule(mol)
-        orbitals = checks.orbital_matrix(mo_coeff, own.nao, "mo_coeff")
-        basis = orbitals
+        orbitals = defining = checks.orbital_matrix(mo_coeff, own.nao, "mo_coeff")
         uses_iaos = method == "ibo" or charges == "iao"
         if uses_iaos and occupied is not None and occupied is not mo_coeff:
-            basis = checks.orbital_matrix(occupied, own.nao, "occupied")
+            defining = checks.orbital_matrix(occupied, own.nao, "occupied")
         atoms = checks.fragment_atoms(own, fragments)
         if method in ("npl", "ndl") and not own.atom_charges().any():
             raise InputError(f"{method} needs nuclei, and the molecule has only ghost atoms")
-        near = None if around is None else atoms_within(own, around, above("radius", radius, 0))
+        region = None if around is None else atoms_within(own, around, above("radius", radius, 0))
         nao, n = orbitals.shape
         work = 4.0 * n * n * nao * {"npl": own.natm / 4, "er": nao, "vn": nao}.get(method, 1)
-        place = select(device, work, near=mo_coeff, rank=team.local_rank)
-        search.budget(place).require(0 if place.is_gpu else 8 * nao * (nao + 2 * n), "the input")
-        overlap = own.intor_symmetric("int1e_ovlp")
-        dual = overlap @ orbitals
-        checks.check_orthonormal(orbitals, dual, "mo_coeff")
-        if basis is not orbitals:
-            checks.check_orthonormal(basis, overlap @ basis, "occupied")
-        budget = search.budget(place, 1 if place.is_gpu else team.local_size)
-        job = Job(
-            *(own, orbitals, overlap, dual, place, budget, search.h, atoms, basis, search.tell),
-            *(charges, auxbasis, team.rank, team.size),
-        )
+        place = select(device, work, near=mo_coeff, rank=ranks.local_rank)
+    ranks.share(place)
+    with ranks.together():
+        budget = options.budget(place)
+        budget.require(_input_bytes(nao, n, budget.batch), "the input")
+        with place:
+            shells = Shells.of(own, place)
+            order = place.put(shells.order)
+            screened = n > LARGE or nao > _SCREENED_AOS
+            job = Job(
+                mol=own,
+                shells=shells,
+                coeff=place.put(orbitals).take(order, axis=0),
+                occupied=None if defining is orbitals else place.put(defining).take(order, axis=0),
+                budget=replace(budget, available=budget.available - 12 * nao * n),
+                h=options.h,
+                fragments=atoms,
+                progress=options.tell,
+                accuracy=_ELEMENT_ERROR * min(options.tol, 1e-6) * screened,
+                charges=charges,
+                auxbasis=auxbasis,
+                rank=ranks.rank,
+                ranks=ranks.size,
+            )
+            checks.check_orthonormal(job.coeff, job.rough_s_coeff, "mo_coeff")
+            # So many virtual orbitals can't lie within the minimal basis, as IAOs check themselves.
+            if uses_iaos and occupied is None and n <= LARGE:
+                check_valence(own, to_host(orbitals))
+            if job.occupied is not None:
+                checks.check_orthonormal(
+                    job.occupied, job.over(job.occupied).rough_s_coeff, "occupied"
+                )
     with place:
-        result = localize_job(job, method, search, near, team)
-        rotation = like(result.rotation, mo_coeff)
-        coeff = like(place.put(orbitals) @ place.put(result.rotation), mo_coeff)
-    search.warn_if_short(result)
+        result = _run(job, method, options, region, ranks, (orbitals, defining))
+        rotation = place.put(result.rotation)
+        coeff = (job.coeff @ rotation).take(place.put(np.argsort(shells.order)), axis=0)
+        coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
+    warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)
+
+
+def _run(
+    job: Job,
+    method: str,
+    options: Options,
+    region: np.ndarray | None,
+    ranks: Communicator,
+    inputs: tuple[Array, Array],
+) -> Result:
+    """The result with its rotation only, on every rank. `inputs` are the caller's two matrices."""
+    if ranks.size > 1:
+        ranks.check_alike(fingerprint(_definition(job, method, region)), to_host(inputs[0]))
+    if not job.n:
+        return empty_result(job.device, method, options)
+    if ranks.rank:
+        return ranks.worker_loop(partial(_share, job, method), options.signed, job.device)
+
+    def localize_all(job: Job) -> Result:
+        if not job.n:
+            return empty_result(job.device, method, options)
+        return localize_job(job, method, options, state, ranks)
+
+    with ranks.as_root():
+        state = initial_state(
+            options, job.device, lambda: [*_definition(job, method, region), *map(to_host, inputs)]
+        )
+        if region is None:
+            return ranks.announce(localize_all(job))
+        return ranks.announce(localize_region(job, region, options, state, localize_all))
+
+
+def _share(job: Job, method: str, orbitals: np.ndarray, batch: int) -> Operators | None:
+    """A worker's share of the operators over the root's `orbitals`."""
+    job = job.over(job.device.put(orbitals[job.shells.order]))
+    job = replace(job, budget=replace(job.budget, batch=min(batch, job.budget.batch)))
+    plan = FUNCTIONALS[method].plan(job)
+    if plan is None:
+        return None
+    job.budget.require(plan.memory, f"its share of {method}")
+    return plan.build(job).operators
+
+
+def _definition(job: Job, method: str, region: np.ndarray | None) -> list[Any]:
+    """All but the orbitals that defines the functional. It is part of a checkpoint's format."""
+    mol = job.mol
+    shells = [np.append(mol.bas_exp(k), mol._libcint_ctr_coeff(k)) for k in range(mol.nbas)]
+    basis = (mol._bas[:, :4], np.concatenate(shells), bool(mol.cart))
+    options = (method, job.charges, job.auxbasis, region, [a.tolist() for a in job.fragments])
+    return [mol.atom_coords(), mol.atom_charges(), *basis, *options]
+
+
+def _input_bytes(nao: int, n: int, batch: int) -> int:
+    """What checking the orbitals takes."""
+    return 36 * nao * n + 8 * n * n + min(batch, 20 * nao * nao)
 
 
 def _check_applicable(method: str, **options: Any) -> None:

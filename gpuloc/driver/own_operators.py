@@ -8,8 +8,10 @@ import numpy as np
 
 from gpuloc.device import Array, Budget, like, namespace, select, to_host
 from gpuloc.driver import checks
+from gpuloc.driver.checkpoint import initial_state
 from gpuloc.driver.guess import irregular
-from gpuloc.driver.search import Progress, Search, driver, with_smaller_batches
+from gpuloc.driver.options import Options, Progress, h_function
+from gpuloc.driver.search import empty_result, search, warn_if_short, with_smaller_batches
 from gpuloc.functionals.job import Built
 from gpuloc.operators import Dense
 from gpuloc.result import Result
@@ -43,10 +45,19 @@ def localize_operators(
         A Result whose `rotation` and `mo_coeff` are both U. Its columns are ordered by the
         operator that is largest on them, and their largest element is positive.
     """
-    search = Search(
-        driver(exponent, h, 2),
-        *(minimize, starts, seed, start, angle, tol, max_steps, solver),
-        *(max_memory, checkpoint, progress),
+    options = Options(
+        h=h_function(exponent, h, 2),
+        minimize=minimize,
+        starts=starts,
+        seed=seed,
+        start=start,
+        angle=angle,
+        tol=tol,
+        max_steps=max_steps,
+        solver=solver,
+        max_memory=max_memory,
+        checkpoint=checkpoint,
+        progress=progress,
     )
     place = select(device, _work(operators), near=operators)
     with place:
@@ -55,27 +66,37 @@ def localize_operators(
         on_gpu = namespace(operators) is not np
         tensor = checks.symmetric_operators(place.put(operators) if on_gpu else operators)
         count, n, _ = tensor.shape
-        budget = search.budget(place)
+        budget = options.budget(place)
         needed = Dense.bytes_needed(n, count, budget.batch) + tensor.nbytes
         budget.require(needed, f"{count} operators on {n} orbitals")
-        record = search.record(place, lambda: [to_host(tensor)])
+        state = initial_state(options, place, lambda: [to_host(tensor)])
 
         def work(budget: Budget) -> Result:
             matrices = place.put(tensor)
             matrices = xp.ascontiguousarray(0.5 * (matrices + matrices.transpose(0, 2, 1)))
             dense, weights = Dense(matrices, budget.batch), place.put(irregular(count))
 
-            def default() -> Array:
+            def first(number: int) -> Array:
+                if n > 1 and (number or options.start == "random"):
+                    return options.random_rotation(xp, n, number)
+                if n < 2 or options.start == "given":
+                    return xp.eye(n)
                 return xp.linalg.eigh((weights @ matrices.reshape(count, -1)).reshape(n, n))[1]
 
-            def first(number: int) -> Array:
-                return search.rotation(number, place, n, default)
-
-            result = search.run(Built(dense), first, record, place, budget, "operators")
+            result = search(
+                Built(dense),
+                options,
+                state,
+                method="operators",
+                device=place,
+                batch=budget.batch,
+                start=first,
+                rival=(lambda: xp.eye(n)) if options.start == "auto" else None,
+            )
             rotation = result.rotation
             leading = rotation.diagonal()
-            if search.start != "given":
-                diagonals = dense.at(rotation, search.h).diagonals
+            if options.start != "given":
+                diagonals = dense.at(rotation, options.h).diagonals
                 key = diagonals @ weights
                 key = diagonals.argmax(1) - 0.4 * key / (abs(key).max() + 1e-300)
                 rotation = xp.take(rotation, xp.argsort(key), axis=1)
@@ -85,12 +106,12 @@ def localize_operators(
         if n:
             result = with_smaller_batches(work, needed, budget, place)
         else:
-            result = search.nothing(place, "operators")
+            result = empty_result(place, "operators", options)
         rotation = like(result.rotation, operators)
         result = replace(
             result, rotation=rotation, mo_coeff=like(result.rotation.copy(), operators)
         )
-    search.warn_if_short(result)
+    warn_if_short(result, options)
     return result
 
 

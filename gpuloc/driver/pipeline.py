@@ -1,156 +1,122 @@
-"""From a checked job to its result: plan, start, build, search, arrange."""
+"""From a checked job to its result: guess, build the operators, maximize, order."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import cache, partial
 
-import numpy as np
-
-from gpuloc.device import Array, Budget, to_host
-from gpuloc.driver.communicator import Team
-from gpuloc.driver.guess import Convention
-from gpuloc.driver.region import Guide
-from gpuloc.driver.search import Search, fingerprint, with_smaller_batches
-from gpuloc.errors import GpulocWarning
+from gpuloc.device import Array, Budget
+from gpuloc.driver import guess
+from gpuloc.driver.basis import Basis, LocalBasis, are_local
+from gpuloc.driver.communicator import Communicator
+from gpuloc.driver.options import Options
+from gpuloc.driver.ordering import Ordering
+from gpuloc.driver.prelocalize import PreLocalizer
+from gpuloc.driver.search import search, with_smaller_batches
 from gpuloc.functionals import FUNCTIONALS, Job, Plan
-from gpuloc.operators import Operators
+from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
-from gpuloc.solver import Record
-
-# An orbital belongs to a region if this much of it lies on the region's atoms.
-_INSIDE = 0.6
+from gpuloc.solver import OptimizerState
 
 
 def localize_job(
-    job: Job, method: str, search: Search, near: np.ndarray | None, team: Team
+    job: Job, method: str, options: Options, state: OptimizerState, ranks: Communicator
 ) -> Result:
-    """The result, with its rotation only, on every rank. `near` weighs a region's atoms."""
-    if team.size > 1:
-        team.check_alike(fingerprint(_molecule(job, method, near)), job.orbitals)
-    if not job.n:
-        return search.nothing(job.device, method)
+    """The result with its rotation only, or an error before any long work if it can't fit."""
+    with state.timed("integrals"):
+        plan, needed = _plan(job, method, options)
+    job.budget.require(needed, f"{method} on {job.n} orbitals")
 
-    def share(orbitals: np.ndarray) -> Operators | None:
-        plan = FUNCTIONALS[method].plan(job.over(orbitals))
-        if plan is None:
-            return None
-        job.budget.require(plan.memory, f"its share of {method}")
-        return plan.build().operators
+    def attempt(budget: Budget) -> Result:
+        own = job if budget is job.budget else replace(job, budget=budget)
+        return _localize(own, plan, method, options, state, ranks)
 
-    if team.rank:
-        return team.serve(share, search.signed, job.device)
-    with team.leading():
-        inputs = (*_molecule(job, method, near), job.orbitals, job.occupied)
-        record = search.record(job.device, lambda: inputs)
-        if near is None:
-            result = _whole(job, method, search, record, team)
-        else:
-            result = _region(job, method, search, record, team, near)
-        return team.announce(result)
+    return with_smaller_batches(attempt, needed, job.budget, job.device)
 
 
-def _molecule(job: Job, method: str, near: np.ndarray | None) -> list[Any]:
-    """All but the orbitals that defines the functional."""
-    mol = job.mol
-    shells = [np.append(mol.bas_exp(k), mol._libcint_ctr_coeff(k)) for k in range(mol.nbas)]
-    basis = (mol._bas[:, :4], np.concatenate(shells), bool(mol.cart))
-    options = (method, job.charges, job.auxbasis, near, [a.tolist() for a in job.fragments])
-    return [mol.atom_coords(), mol.atom_charges(), *basis, *options]
-
-
-def _whole(
-    job: Job, method: str, search: Search, record: Record, team: Team, region: bool = False
-) -> Result:
-    device, n, nao = job.device, job.n, len(job.orbitals)
-    # The convention's arrays stay; the start's are gone before the search.
-    held = 8 * n * (3 * nao + 2 * job.mol.natm)
-    starting = 8 * nao * (nao + 5 * n) if search.start == "auto" else 0
-    if search.solver == "sequential":
+def _plan(job: Job, method: str, options: Options) -> tuple[Plan, int]:
+    """How the operators will be built, and the peak memory of the whole run."""
+    n, nao = job.n, job.nao
+    # The local orbitals, their overlaps, their values at the probes and their rotation stay.
+    held = 8 * n * (2 * nao + 2 * job.mol.natm + 2 * n)
+    if options.solver == "sequential":
         held += 8 * 3 * n * n * (3 if method == "boys" else job.mol.natm)
-
-    def planned(budget: Budget) -> Plan:
-        spare = replace(budget, available=budget.available - held)
-        plan = FUNCTIONALS[method].plan(replace(job, budget=spare))
-        assert plan is not None  # Rank 0 always holds operators.
-        return plan
-
-    with record.timed("integrals"):
-        first = planned(job.budget)
-    guiding = Guide.plan(job).memory if first.needs_local_start else 0
-    needed = held + max(first.memory, starting, guiding)
-    job.budget.require(needed, f"{method} on {n} orbitals")
-
-    def work(budget: Budget) -> Result:
-        plan = first if budget is job.budget else planned(budget)
-        with record.timed("start"):
-            convention = Convention(job)
-            orient = FUNCTIONALS[method].degenerate and search.start == "auto"
-            ties = convention.tie_breaker(job.mol) if orient else None
-            guide = Guide(replace(job, budget=budget)) if plan.needs_local_start else None
-
-        def find_start(number: int) -> Array:
-            search.tell("start", "finding local orbitals")
-            rotation = search.rotation(number, device, n, convention.start)
-            if guide is None or not search.max_steps:
-                return rotation
-            return guide.improve(rotation, keep_local=search.start == "given" and not number)
-
-        # The first start comes before the operators, so that its memory doesn't add to theirs.
-        with record.timed("start"):
-            early = [find_start(0)] if record.rotation is None and not record.endings else []
-
-        def start(number: int) -> Array:
-            return early.pop() if early else find_start(number)
-
-        with record.timed("integrals"):
-            search.tell("integrals", "building the operators")
-            built = team.build(plan, job.orbitals)
-        # A region must find the same orientation of a d shell as the whole protein does.
-        shells = method == "npl" and search.start == "auto" and (region or built.operators.costly)
-        result = search.run(built, start, record, device, budget, method, ties, shells)
-        if search.start == "given":
-            signs = device.xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
-            return replace(result, rotation=result.rotation * signs)
-        with record.timed("start"):
-            return replace(result, rotation=convention.arrange(result.rotation))
-
-    return with_smaller_batches(work, needed, job.budget, device)
+    spare = replace(job.budget, available=job.budget.available - held)
+    plan = FUNCTIONALS[method].plan(replace(job, budget=spare))
+    assert plan is not None  # The root always holds operators.
+    needed = max(plan.memory, guess.bytes_needed(nao, n))
+    if plan.needs_local_orbitals and (options.start != "auto" or options.starts > 1):
+        needed += PreLocalizer.bytes_needed(job)
+    return plan, held + needed
 
 
-def _region(
-    job: Job, method: str, search: Search, record: Record, team: Team, near: np.ndarray
+def _localize(
+    job: Job, plan: Plan, method: str, options: Options, state: OptimizerState, ranks: Communicator
 ) -> Result:
-    """A cheap pass over all orbitals, then the functional on those near the chosen atoms."""
-    device, xp = job.device, job.device.xp
-    needed = Guide.plan(job).memory + 8 * len(job.orbitals) * 3 * job.n
-    job.budget.require(needed, f"the first pass over {job.n} orbitals")
+    xp, given = job.device.xp, options.start == "given"
 
-    def cheap_pass(budget: Budget) -> tuple[Array, Array]:
-        convention = Convention(job)
-        guide = Guide(replace(job, budget=budget))
-        if search.start == "given":
-            rotation = guide.improve(xp.eye(job.n), keep_local=True)
-        else:
-            rotation = convention.arrange(guide.improve(convention.start()))
-        inside = device.put(near) @ guide.populations(rotation) > _INSIDE
-        return rotation, xp.flatnonzero(inside)
+    with state.timed("start"):
+        basis = _basis(job, plan, given)
+        ordering = Ordering(basis.job)
+        orient = FUNCTIONALS[method].degenerate and options.start == "auto"
+        ties = ordering.tie_breaker() if orient else None
 
-    # The pass is rough, and comes out differently on another machine, so a checkpoint keeps it.
-    if record.first_pass is None or record.region is None:
-        with record.timed("start"):
-            search.tell("start", "finding local orbitals")
-            found = with_smaller_batches(cheap_pass, needed, job.budget, device)
-        record.first_pass, record.region = found
-        # A checkpoint of version 1 lacks the pass, and may be of a region of another size.
-        if any(a is not None and len(a) != len(found[1]) for a in (record.rotation, record.best)):
-            record.forget()
-    rotation, chosen = record.first_pass, record.region
-    if not chosen.size:
-        message = f"none of these {job.n} orbitals lies within the radius of the chosen atoms"
-        warnings.warn(message, GpulocWarning, stacklevel=4)
-        return replace(search.nothing(device, method), rotation=rotation, region=())
-    # The integral code needs the region's coefficients on the host, to screen with.
-    part = to_host(device.put(job.orbitals) @ rotation[:, chosen])
-    result = _whole(job.over(part), method, search, record, team, region=True)
-    rotation[:, chosen] = rotation[:, chosen] @ result.rotation
-    return replace(result, rotation=rotation, region=tuple(to_host(chosen).tolist()))
+    with state.timed("integrals"):
+        options.tell("integrals", "building the operators")
+        built = ranks.build(plan, basis.job)
+
+    # A restart never ends lower than the localized orbitals that it was given.
+    own_orbitals = partial(basis.inward, xp.eye(job.n), given)
+    restart = options.start != "random" and job.n > 1 and given != are_local(job)
+    # A protein is too expensive to start again, and a region must orient a d shell as it would.
+    part_of_protein = plan.needs_local_orbitals or state.region is not None
+    with state.expressed_in(*(partial(f, keep_order=given) for f in (basis.inward, basis.outward))):
+        result = search(
+            built,
+            options,
+            state,
+            method=method,
+            device=job.device,
+            batch=job.budget.batch,
+            start=_starts(basis, plan, options),
+            ties=ties,
+            rival=own_orbitals if restart and (not given or plan.needs_local_orbitals) else None,
+            shells=method == "npl" and options.start == "auto" and part_of_protein,
+        )
+    del built, ties
+
+    with state.timed("ordering"):
+        if not given:
+            return replace(result, rotation=basis.outward(ordering.arrange(result.rotation)))
+        rotation = basis.outward(result.rotation, keep_order=True)
+        return replace(result, rotation=rotation * xp.where(rotation.diagonal() < 0, -1.0, 1.0))
+
+
+def _basis(job: Job, plan: Plan, given: bool) -> Basis:
+    if job.n <= LARGE and not plan.needs_local_orbitals:
+        return Basis(job)
+    job.progress("start", "finding local orbitals")
+    return LocalBasis.of(job, None if given and are_local(job) else guess.scdm_guess(job))
+
+
+def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array]:
+    """A function that gives each start, by its number, as a rotation of `basis`."""
+    job, xp = basis.job, basis.job.device.xp
+    prelocalizer = cache(lambda: PreLocalizer(job))
+
+    def start(number: int) -> Array:
+        if job.n < 2:
+            return xp.eye(job.n)
+        options.tell("start", "finding local orbitals")
+        if options.start == "auto" and not number:
+            return xp.eye(job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
+        given = options.start == "given" and not number
+        rotation = xp.eye(job.n) if given else options.random_rotation(xp, job.n, number)
+        rotation = basis.inward(rotation, keep_order=given)
+        # Orbitals that are far from the local basis would make every screened product a full one.
+        local = float((rotation * rotation).max(0).mean()) > 0.5
+        if local or not plan.needs_local_orbitals or not options.max_steps:
+            return rotation
+        rotation = prelocalizer().improve(rotation)
+        return rotation if options.start == "given" else basis.compact(rotation)
+
+    return start

@@ -1,46 +1,76 @@
-"""Cheap local orbitals, as a start for screened operators and for picking out a region."""
+"""Localizing a region: a cheap pass over all orbitals, then the functional on those near a site."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget
+from gpuloc.device import Array, Budget, to_host
+from gpuloc.driver import guess
+from gpuloc.driver.basis import LocalBasis, are_local
 from gpuloc.driver.checks import atom_index
-from gpuloc.errors import InputError
-from gpuloc.functionals import Job, populations
-from gpuloc.operators import Driver
-from gpuloc.operators.protocol import SINGLE
-from gpuloc.solver import Record
-from gpuloc.solver.run import ROUGH, tournaments
+from gpuloc.driver.options import Options
+from gpuloc.driver.ordering import Ordering
+from gpuloc.driver.prelocalize import PreLocalizer
+from gpuloc.driver.search import with_smaller_batches
+from gpuloc.errors import GpulocWarning, InputError
+from gpuloc.functionals import Job
+from gpuloc.result import Result
+from gpuloc.solver import OptimizerState
+
+# An orbital belongs to a region if this much of it lies on the region's atoms.
+_INSIDE = 0.6
 
 
-class Guide:
-    """Pipek-Mezey tournaments on Löwdin charges, which are well behaved in any basis."""
+def localize_region(
+    job: Job,
+    weights: np.ndarray,
+    options: Options,
+    state: OptimizerState,
+    localize: Callable[[Job], Result],
+) -> Result:
+    """Call `localize` on the orbitals near the atoms of these `weights`, and keep the others."""
+    needed = max(PreLocalizer.bytes_needed(job), guess.bytes_needed(job.nao, job.n))
+    needed += 8 * job.n * (2 * job.nao + 2 * job.n)
+    job.budget.require(needed, f"the first pass over {job.n} orbitals")
 
-    def __init__(self, job: Job) -> None:
-        self.budget: Budget = job.budget
-        self.tell = job.progress
-        self.operators = self.plan(job).build().operators
+    def first_pass(budget: Budget) -> tuple[Array, Array]:
+        own = job if budget is job.budget else replace(job, budget=budget)
+        return _first_pass(own, weights, options.start == "given")
 
-    @staticmethod
-    def plan(job: Job) -> Any:
-        atoms = list(np.arange(job.mol.natm)[:, None])
-        alone = replace(job, fragments=atoms, rank=0, ranks=1)
-        return populations.plan(alone, "lowdin", rough=job.n > SINGLE)
+    # The pass is rough, and comes out differently on another machine, so a checkpoint keeps it.
+    if state.first_pass is None or state.region is None:
+        with state.timed("start"):
+            options.tell("start", "finding local orbitals")
+            found = with_smaller_batches(first_pass, needed, job.budget, job.device)
+        state.first_pass, state.region = found
+        # A checkpoint of version 1 lacks the pass, and may be of a region of another size.
+        if any(a is not None and len(a) != len(found[1]) for a in (state.rotation, state.best)):
+            state.forget()
+    rotation, chosen = state.first_pass.copy(), state.region
+    if not chosen.size:
+        message = f"none of these {job.n} orbitals lies within the radius of the chosen atoms"
+        warnings.warn(message, GpulocWarning, stacklevel=4)
+    result = localize(job.rotated(rotation[:, chosen]))
+    rotation[:, chosen] = rotation[:, chosen] @ result.rotation
+    return replace(result, rotation=rotation, region=tuple(to_host(chosen).tolist()))
 
-    def populations(self, rotation: Array) -> Array:
-        """(atoms, n) Löwdin populations."""
-        return self.operators.at(rotation, Driver.power(2), ROUGH).diagonals.T
 
-    def improve(self, rotation: Array, keep_local: bool = False) -> Array:
-        """Rough local orbitals from `rotation`; with `keep_local`, itself if they are already."""
-        point = self.operators.at(rotation, Driver.power(2), ROUGH)
-        # Σ_A q_A² is about 0.5 for a bond, and 1/atoms for a canonical orbital.
-        if keep_local and point.value > 0.25 * point.n:
-            return rotation
-        record = Record(progress=lambda _, detail: self.tell("start", detail))
-        return tournaments(self.operators, point, record, self.budget.batch, 200, 1e-3).rotation
+def _first_pass(job: Job, weights: np.ndarray, given: bool) -> tuple[Array, Array]:
+    """The rotation to rough local orbitals, and those of its columns that lie in the region."""
+    xp, keep = job.device.xp, given and are_local(job)
+    basis = LocalBasis.of(job, None if keep else guess.scdm_guess(job))
+    prelocalizer = PreLocalizer(basis.job)
+    if given:
+        rotation = basis.inward(xp.eye(job.n), keep_order=True)
+        rotation = rotation if keep else prelocalizer.improve(rotation)
+        rotation = rotation.take(xp.argsort(basis.order), axis=1)
+    else:
+        rotation = Ordering(basis.job).arrange(prelocalizer.improve(xp.eye(job.n)))
+    shares = prelocalizer.populations(rotation) @ job.device.put(weights[job.shells.atom_order])
+    return basis.outward(rotation), xp.flatnonzero(shares > _INSIDE)
 
 
 def atoms_within(mol: Any, around: Any, radius: float) -> np.ndarray:

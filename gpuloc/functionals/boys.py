@@ -3,29 +3,28 @@
 from gpuloc.device import Array
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
-from gpuloc.operators import Dense
+from gpuloc.operators.banded import few_matrices, few_matrices_bytes
 
 
 def plan(job: Job) -> Plan | None:
     if job.rank:
         return None
-    device, batch = job.device, job.budget.batch
+    batch = job.budget.batch
+    building = moments.bytes_needed(job.nao, job.n, batch)
+    return Plan(max(few_matrices_bytes(job.n, 3, batch), building) + 32 * job.n**2, _build)
 
-    def build() -> Built:
-        orbitals = device.put(job.orbitals)
-        dipoles = moments.moment_matrices(job.mol, orbitals, device, ("int1e_r",))
-        second = moments.second_moment(job.mol, orbitals, device)
-        metric = (orbitals.T @ device.put(job.dual))[None]
-        centre = device.put(moments.centre(job.mol))[:, None]
 
-        def report(rotation: Array) -> tuple[float, float]:
-            centred = moments.expectations(dipoles, rotation)
-            positions = centred + centre * moments.expectations(metric, rotation)
-            return float(job.h.value(positions).sum()), second - float((centred**2).sum())
+def _build(job: Job) -> Built:
+    shells, accuracy, batch = job.shells, job.accuracy, job.budget.batch
+    origin = job.device.put(shells.origin)[:, None]
+    matrices = moments.matrices(shells, job.coeff, accuracy, batch)
+    second, matrices = float(matrices[4].trace()), matrices[:4].copy()
+    # Only for x² are the orbitals independent of the origin.
+    dipoles = matrices[1:] if job.h.exponent == 2 else matrices[1:] + origin[:, None] * matrices[0]
 
-        # Only for x² are the orbitals independent of the origin.
-        matrices = dipoles if job.h.exponent == 2 else dipoles + centre[:, :, None] * metric
-        return Built(Dense(matrices, batch, storage="factored"), report)
+    def report(rotation: Array) -> tuple[float, float]:
+        found = moments.expectations(matrices, rotation, 100 * accuracy)
+        value = job.h.value(found[1:] + origin * found[0]).sum()
+        return float(value), second - float((found[1:] ** 2).sum())
 
-    memory = Dense.bytes_needed(job.n, 3, batch) + moments.bytes_needed(*job.orbitals.shape)
-    return Plan(memory, build)
+    return Built(few_matrices(dipoles, batch), report)

@@ -4,6 +4,8 @@ With h = x², L is the fitted Σ_i (ii|ii) in the Coulomb metric, and Σ_i ∫ �
 metric.
 """
 
+import numpy as np
+
 from gpuloc.atoms.auxiliary import auxiliary_mol
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.operators import Dense
@@ -20,16 +22,17 @@ def plan_vn(job: Job) -> Plan | None:
 def _plan(job: Job, metric: str) -> Plan | None:
     from gpuloc.integrals import fitting  # PySCF's density fitting is slow to load.
 
-    auxmol = auxiliary_mol(job.mol, metric, job.auxbasis, mo_coeff=job.orbitals)
+    auxmol = auxiliary_mol(job.mol, metric, job.auxbasis, mo_coeff=job.on_host(job.coeff))
     share, batch = job.share(auxmol.nao), job.budget.batch
     if share.start == share.stop:
         return None
 
-    def build() -> Built:
+    def build(job: Job) -> Built:
+        coeff = job.coeff[job.device.put(np.argsort(job.shells.order))]
         densities = fitting.fitted_densities(
-            job.mol, auxmol, metric, job.orbitals, share, job.device, batch, job.progress
+            job.mol, auxmol, metric, coeff, share, job.device, job.budget.batch, job.progress
         )
-        return Built(Dense(densities, batch))
+        return Built(Dense(densities, job.budget.batch))
 
     memory = Dense.bytes_needed(job.n, share.stop - share.start, batch)
-    return Plan(memory + fitting.bytes_needed(len(job.orbitals), auxmol.nao, batch), build)
+    return Plan(memory + fitting.bytes_needed(job.nao, auxmol.nao, batch), build)

@@ -2,56 +2,100 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device
-from gpuloc.operators import Driver, Operators
+from gpuloc.device import Array, Budget, Device, to_host
+from gpuloc.integrals import moments
+from gpuloc.integrals.shells import Shells
+from gpuloc.operators import HFunction, Operators
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """The checked input of one localization. Its arrays are on the host.
+    """The checked input of one localization.
 
     Attributes:
         mol: a private copy of the molecule.
-        orbitals: (nao, n).
-        overlap: (nao, nao).
-        dual: overlap @ orbitals.
-        h: the driving function, whichever way it is optimized.
+        shells: its basis in the engine's order, which all coefficients on the device follow.
+        coeff: (nao, n) the orbitals, on the device.
+        occupied: on the device, the orbitals that IAOs are built from; None for `coeff`.
+        h: the function of the diagonal elements, whichever way its sum is optimized.
         fragments: the atoms of each fragment; single atoms by default.
-        occupied: the orbitals that IAOs are built from.
+        accuracy: the error allowed in an operator's element, for screening; 0 for none.
         rank, ranks: this process' place among those that share out the operators.
     """
 
     mol: Any
-    orbitals: np.ndarray
-    overlap: np.ndarray
-    dual: np.ndarray
-    device: Device
+    shells: Shells
+    coeff: Array
+    occupied: Array | None = None
     budget: Budget
-    h: Driver
+    h: HFunction
     fragments: list[np.ndarray]
-    occupied: np.ndarray
     progress: Callable[[str, str], None]
+    accuracy: float = 0.0
     charges: str | None = None
     auxbasis: Any = None
     rank: int = 0
     ranks: int = 1
 
     @property
-    def n(self) -> int:
-        return int(self.orbitals.shape[1])
+    def device(self) -> Device:
+        return self.shells.device
 
-    def over(self, orbitals: np.ndarray) -> "Job":
-        """The same job for other orbitals."""
-        return replace(self, orbitals=orbitals, dual=self.overlap @ orbitals)
+    @property
+    def n(self) -> int:
+        return int(self.coeff.shape[1])
+
+    @property
+    def nao(self) -> int:
+        return self.shells.nao
+
+    @cached_property
+    def s_coeff(self) -> Array:
+        """(nao, n) S C, on the device."""
+        batch = self.budget.batch
+        return moments.overlaps(self.shells, self.shells, self.coeff, self.accuracy, batch)
+
+    @cached_property
+    def rough_s_coeff(self) -> Array:
+        """S C to about six digits, in float32, if the job is screened; otherwise `s_coeff`."""
+        if not self.accuracy:
+            return self.s_coeff
+        rough = moments.overlaps(self.shells, self.shells, self.coeff, 1e-6, self.budget.batch)
+        return rough.astype(np.float32)
+
+    def on_host(self, coeff: Array) -> np.ndarray:
+        """Coefficients from the device, in the order of the AOs of `mol`, for PySCF to use."""
+        return to_host(coeff)[np.argsort(self.shells.order)]
+
+    def rotated(self, rotation: Array) -> "Job":
+        """The same job over the orbitals `coeff @ rotation`, which may be fewer."""
+        return self.over(self.coeff @ rotation)
+
+    def reordered(self, order: Array) -> "Job":
+        """The same job over its orbitals in another order."""
+        job = self.over(self.coeff.take(order, axis=1))
+        vars(job)["rough_s_coeff"] = self.rough_s_coeff.take(order, axis=1)
+        return job
+
+    def over(self, coeff: Array) -> "Job":
+        """The same job over orbitals that are combinations of its own."""
+        fewer = self.occupied is None and coeff.shape[1] < self.n
+        return replace(self, coeff=coeff, occupied=self.coeff if fewer else self.occupied)
 
     def share(self, count: int) -> slice:
         """This rank's operators out of `count`. Rank 0 always has some; the last may have none."""
         size = -(-count // self.ranks)
         return slice(min(count, self.rank * size), min(count, (self.rank + 1) * size))
+
+    def compact(self, fragments: list[np.ndarray]) -> list[np.ndarray]:
+        """`fragments` in an order in which those that are near in space are adjacent."""
+        places = np.argsort(self.shells.atom_order)
+        return sorted(fragments, key=lambda atoms: places[atoms[0]])
 
     def nuclei(self) -> list[np.ndarray]:
         """The fragments without their ghost atoms, and without those that hold nothing else."""
@@ -77,12 +121,13 @@ class Plan:
 
     Attributes:
         memory: peak bytes of building and solving.
-        needs_local_start: whether the form is only efficient for orbitals that are local.
+        build: takes the job that was planned for, or that job over rotated orbitals.
+        needs_local_orbitals: whether the form is only efficient for orbitals that are local.
     """
 
     memory: int
-    build: Callable[[], Built]
-    needs_local_start: bool = False
+    build: Callable[[Job], Built]
+    needs_local_orbitals: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Nuclear distance localization: o_F = Σ_{A in F} |r − R_A|², maximizing +Σ h.
 
-Each operator is a mixture of five: r², x, y, z and 1. For h = x² only the mixtures' inner
+Each operator is a mixture of five: 1, x, y, z and r². For h = x² only the mixtures' inner
 products count, so they fold into four operators and a constant.
 """
 
@@ -10,35 +10,40 @@ from gpuloc.device import Array
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
 from gpuloc.operators import Dense
+from gpuloc.operators.banded import few_matrices, few_matrices_bytes
 
 
 def plan(job: Job) -> Plan | None:
     if job.rank:
         return None
-    device, batch, n = job.device, job.budget.batch, job.n
-    coords = job.mol.atom_coords() - moments.centre(job.mol)
-    by_atom = np.column_stack([np.ones(len(coords)), -2 * coords, (coords**2).sum(1)])
+    n, batch = job.n, job.budget.batch
+    solving = (few_matrices_bytes if job.h.exponent == 2 else Dense.bytes_needed)(n, 5, batch)
+    building = moments.bytes_needed(job.nao, n, batch)
+    return Plan(max(solving, building) + 40 * n * n + 80 * n * len(job.fragments), _build)
+
+
+def _build(job: Job) -> Built:
+    device, batch, n, coords = job.device, job.budget.batch, job.n, job.shells.coords
+    by_atom = np.column_stack([(coords**2).sum(1), -2 * coords, np.ones(len(coords))])
     mix = np.array([by_atom[atoms].sum(0) for atoms in job.nuclei()])
+    # Every nucleus adds to an element's weight in the gradient, so the elements need more digits.
+    accuracy = job.accuracy / len(coords)
+    matrices = moments.matrices(job.shells, job.coeff, accuracy, batch)
+    weights = device.put(mix)
+    if job.h.exponent != 2:
+        return Built(few_matrices(matrices, batch, weights))
+    # With the columns reversed, the last folded operator is a multiple of the overlap alone.
+    folded = device.put(np.linalg.qr(mix[:, ::-1], mode="r")[:, ::-1].copy()) @ matrices.reshape(
+        5, -1
+    )
+    diagonals = folded[:, :: n + 1]
+    diagonals -= diagonals.mean(1, keepdims=True)
+    # The fifth is the overlap matrix, a constant unless the orbitals were rounded.
+    if len(folded) == 5 and float(abs(folded[4]).max()) < 1e-6:
+        folded = folded[:4]
 
-    def build() -> Built:
-        xp, names = device.xp, ("int1e_r2", "int1e_r", "int1e_ovlp")
-        matrices = moments.moment_matrices(job.mol, device.put(job.orbitals), device, names)
-        weights = device.put(mix)
-        if job.h.exponent != 2:
-            return Built(Dense(matrices, batch, weights, storage="factored"))
-        folded = device.put(np.linalg.qr(mix, mode="r")) @ matrices.reshape(5, -1)
-        diagonals = folded[:, :: n + 1]
-        diagonals -= diagonals.mean(1, keepdims=True)
-        # The fifth is the overlap matrix, a constant unless the orbitals were rounded.
-        if len(folded) == 5 and float(abs(folded[4]).max()) < 1e-6:
-            folded = folded[:4]
+    def report(rotation: Array) -> tuple[float, None]:
+        distances = weights @ moments.expectations(matrices, rotation, job.accuracy)
+        return float(job.h.value(distances).sum()), None
 
-        def report(rotation: Array) -> tuple[float, None]:
-            distances = weights @ moments.expectations(matrices, rotation)
-            return float(job.h.value(distances).sum()), None
-
-        folded = xp.ascontiguousarray(folded).reshape(-1, n, n)
-        return Built(Dense(folded, batch, storage="factored"), report)
-
-    memory = Dense.bytes_needed(n, 8, batch) + moments.bytes_needed(*job.orbitals.shape)
-    return Plan(memory + 80 * n * len(mix), build)
+    return Built(few_matrices(folded.reshape(-1, n, n), batch), report)

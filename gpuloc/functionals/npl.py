@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from gpuloc.device import Array
 from gpuloc.functionals.job import Built, Job, Plan
-from gpuloc.integrals.nuclear import Potentials
+from gpuloc.integrals import far_field, nuclear
 from gpuloc.integrals.pairs import ShellPairs
 from gpuloc.operators import Dense, Screened
 
-# With more orbitals than this, the screened form is faster than the dense one.
+# With more orbitals than this, the screened form is faster than the dense one. So it is for a
+# region of a protein, where transforming whole AO matrices takes more multiply-adds than this.
 DENSE_ORBITALS = 150
+_DENSE_WORK = 3e10
 
 
 def plan(job: Job) -> Plan | None:
@@ -16,32 +19,32 @@ def plan(job: Job) -> Plan | None:
     own = nuclei[job.share(len(nuclei))]
     if not own:
         return None
-    n, nao, batch = job.n, len(job.orbitals), job.budget.batch
+    n, nao, batch, shells = job.n, job.nao, job.budget.batch, job.shells
     # Every rank plans for the largest share, so that all choose the same form.
     count = -(-len(nuclei) // job.ranks)
-    pairs = ShellPairs(job.mol, job.orbitals)
-    potentials = Potentials(pairs, own, job.device)
-    # Up to four workers each hold one shell's integrals with every nucleus.
-    transient = pairs.sizes.nbytes + 32 * int(pairs.widths.max()) * nao * sum(map(len, own))
-    # GPU4PySCF makes one whole AO matrix at a time, with copies and index arrays beside it.
-    whole_matrices = 48 * nao * nao if job.device.is_gpu else 0
-    transient += whole_matrices
+    potentials = nuclear.Potentials(shells)
+    # A rotation of the orbitals leaves these as they are.
+    pairs = ShellPairs.of(shells, job.coeff, batch)
 
-    def dense() -> Built:
-        return Built(Dense(potentials.dense(job.orbitals, batch, job.progress), batch))
+    def scaled(job: Job) -> Array:
+        shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))
+        return job.coeff / pairs.norms[job.device.put(shell_of), None]
 
-    whole = Plan(Dense.bytes_needed(n, count, batch) + transient, dense)
-    if n <= 2 or (n <= DENSE_ORBITALS and job.budget.fits(whole.memory)):
+    def dense(job: Job) -> Built:
+        tensor = nuclear.tensor(potentials, pairs, own, scaled(job), job.budget.batch, job.progress)
+        return Built(Dense(tensor, job.budget.batch))
+
+    def screened(job: Job) -> Built:
+        tiles = far_field.build(potentials, pairs, own, job.budget.batch, job.progress)
+        bounds = job.device.put(shells.atom_bounds)
+        return Built(Screened(tiles, scaled(job), bounds, job.budget.batch))
+
+    whole = Plan(Dense.bytes_needed(n, count, batch) + nuclear.tensor_bytes(pairs, nao, n), dense)
+    small = n <= DENSE_ORBITALS and nao * nao * n * count <= _DENSE_WORK
+    if n <= 2 or (small and job.budget.fits(whole.memory)):
         return whole
-    layouts = pairs.layouts()
-    stored = sum(t.count * (48 + count * np.dtype(t.dtype).itemsize) for t in layouts)
-
-    def screened() -> Built:
-        scaled = job.device.put(job.orbitals / pairs.norms[:, None])
-        return Built(Screened(potentials.tiles(layouts, job.progress), scaled, batch))
-
-    memory = Screened.bytes_needed(n, count, nao, len(layouts), stored, batch)
-    memory = max(memory, stored + whole_matrices)
+    stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch)
+    memory = stored + max(building, Screened.bytes_needed(n, count, nao, batch))
     if job.budget.fits(memory) or memory < whole.memory:
-        return Plan(memory, screened, needs_local_start=True)
+        return Plan(memory, screened, needs_local_orbitals=True)
     return whole

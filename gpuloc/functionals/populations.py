@@ -2,43 +2,70 @@
 
 import numpy as np
 
-from gpuloc.atoms.populations import factors
+from gpuloc.atoms import populations
+from gpuloc.atoms.iao_amplitudes import iao_amplitudes
+from gpuloc.atoms.minimal import reference
+from gpuloc.device import Array
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.operators import Factored
 
-# (nao, nao) matrices that building each kind of charge holds at once.
-_SQUARES = {"mulliken": 0, "iao": 6}
-
 
 def plan_pm(job: Job) -> Plan | None:
-    return plan(job, job.charges or "mulliken")
+    return _plan(job, job.charges or "mulliken")
 
 
 def plan_ibo(job: Job) -> Plan | None:
-    return plan(job, "iao")
+    return _plan(job, "iao")
 
 
-def plan(job: Job, charges: str, rough: bool = False) -> Plan | None:
+def _plan(job: Job, charges: str) -> Plan | None:
     share = job.share(len(job.fragments))
-    count, (nao, n) = share.stop - share.start, job.orbitals.shape
-    if not count:
+    fragments, n, nao = job.compact(job.fragments[share]), job.n, job.nao
+    if not fragments:
         return None
+
+    def build(job: Job) -> Built:
+        return Built(factored(job, fragments, *_factors(job, charges)))
+
+    rows, building = nao, 8 * nao * (7 * nao + 4 * n)
+    if charges == "mulliken":
+        building = 32 * nao * n
+    elif charges == "iao":
+        rows = len(reference(job.mol).atoms)
+        building = 8 * max(2 * nao * (nao + rows), 5 * rows * (rows + n)) + 16 * nao * n
+    sides = 2 if charges == "mulliken" else 1
+    solving = Factored.bytes_needed(n, len(fragments), rows // job.ranks, sides)
+    return Plan(max(solving, building), build)
+
+
+def _factors(job: Job, charges: str) -> tuple[Array, Array | None, np.ndarray]:
+    """The two factors on the device, as `populations.Factors` describes them, and their atoms."""
+    if charges == "mulliken":
+        return job.coeff, job.s_coeff, job.shells.ao_atoms
+    if charges == "iao":
+        arguments = (job.mol, job.shells, job.coeff, job.occupied, job.accuracy)
+        if (found := iao_amplitudes(*arguments)) is not None:
+            return found[0], None, found[1]
+    occupied = None if job.occupied is None else job.on_host(job.occupied)
+    overlap = job.mol.intor_symmetric("int1e_ovlp")
+    left, _, atoms = populations.factors(
+        job.mol, job.on_host(job.coeff), charges, overlap=overlap, occupied=occupied
+    )
+    # The rank of a fuzzy atom's operator is only known now.
+    needed = Factored.bytes_needed(job.n, len(job.fragments), len(atoms) // job.ranks, 1)
+    job.budget.require(needed, f"{charges} charges")
+    return job.device.put(left), None, atoms
+
+
+def factored(
+    job: Job, fragments: list[np.ndarray], left: Array, right: Array | None, atoms: np.ndarray
+) -> Factored:
+    """The population operators of `fragments`, from factors whose rows belong to `atoms`."""
     fragment_of = np.full(job.mol.natm, -1)
-    for number, atoms in enumerate(job.fragments[share]):
-        fragment_of[atoms] = number
-
-    def build() -> Built:
-        found = factors(
-            job.mol, job.orbitals, charges, overlap=job.overlap, occupied=job.occupied, rough=rough
-        )
-        owners = fragment_of[found.atoms]
-        rows = np.argsort(owners, kind="stable")[(owners < 0).sum() :]
-        # The rank of a fuzzy atom's operator is only known now.
-        job.budget.require(Factored.bytes_needed(n, count, len(rows), 1), f"{charges} charges")
-        left = job.device.put(found.left[rows])
-        right = None if found.right is None else job.device.put(found.right[rows])
-        return Built(Factored(left, right, owners[rows], count))
-
-    solving = Factored.bytes_needed(n, count, nao // job.ranks, 2 if charges == "mulliken" else 1)
-    building = 8 * nao * (_SQUARES.get(charges, 7) * nao + 4 * n)
-    return Plan(max(solving, 0 if job.device.is_gpu else building), build)
+    for number, members in enumerate(fragments):
+        fragment_of[members] = number
+    owners = fragment_of[atoms]
+    rows = np.argsort(owners, kind="stable")[(owners < 0).sum() :]
+    chosen = job.device.put(rows)
+    right = None if right is None else right.take(chosen, axis=0)
+    return Factored(left.take(chosen, axis=0), right, owners[rows], len(fragments))

@@ -19,14 +19,14 @@ def fitted_densities(
     mol: Any,
     auxmol: Any,
     metric: str,
-    orbitals: np.ndarray,
+    coeff: Array,
     share: slice,
     device: Device,
     batch: int,
     progress: Callable[[str, str], None],
 ) -> Array:
     """(F, n, n) on the device, for the fitting functions in `share`."""
-    xp, coeff, (nao, n) = device.xp, device.put(orbitals), orbitals.shape
+    xp, (nao, n) = device.xp, coeff.shape
     two, three = _INTEGRALS[metric]
     values, vectors = xp.linalg.eigh(device.put(auxmol.intor(two)))
     inverse = (values > _DEPENDENT) / xp.sqrt(xp.maximum(values, _DEPENDENT))

@@ -1,39 +1,98 @@
-"""The orbitals' multipole moments, about the centre of the atoms."""
+"""The overlap, dipole and second-moment integrals, applied to orbitals one slab at a time."""
 
-from typing import Any
+import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
+from pyscf import gto
 
-from gpuloc.device import Array, Device
+from gpuloc.device import Array, Panels, kernels, multiply, namespace, native
+from gpuloc.integrals.shells import Shells
 
-
-def moment_matrices(mol: Any, orbitals: Array, device: Device, names: tuple[str, ...]) -> Array:
-    """(r, n, n) over `orbitals`, for PySCF's integrals `names`, about `centre(mol)`."""
-    matrices = []
-    with mol.with_common_origin(centre(mol)):
-        for name in names:
-            matrices += [
-                orbitals.T @ (device.put(matrix) @ orbitals)
-                for matrix in mol.intor_symmetric(name).reshape(-1, mol.nao, mol.nao)
-            ]
-    return device.xp.stack([0.5 * (matrix + matrix.T) for matrix in matrices])
+# The operators are 1, x, y, z and r², in this order and about the centre of the atoms.
+MOMENTS = 5
+_PYSCF = ("int1e_ovlp", "int1e_r", "int1e_r2")
+# Integrals below this are beyond float64, beside those of size 1.
+_ROUNDING = 1e-16
 
 
-def second_moment(mol: Any, orbitals: Array, device: Device) -> float:
-    """Σ_i <i| |r − centre|² |i>."""
-    with mol.with_common_origin(centre(mol)):
-        matrix = device.put(mol.intor_symmetric("int1e_r2"))
-    return float(((matrix @ orbitals) * orbitals).sum())
+def integrals(
+    shells: Shells, other: Shells, moments: int = 1, error: float = 0.0, part: slice = slice(None)
+) -> Array:
+    """(moments, AOs of `shells`, AOs of `other`) the first `moments` operators, good to `error`.
+
+    `part` chooses some of the shells of `other`.
+    """
+    first, last, _ = part.indices(other.mol.nbas)
+    shape = (shells.nao, int(other.starts[last] - other.starts[first]))
+    if not (shells.compiled and other.compiled):
+        return shells.device.put(_from_pyscf(shells, other, moments, slice(first, last)))
+    out, (table, *rest) = shells.device.xp.zeros((moments, *shape)), other.arrays
+    native.launch(
+        "integrals",
+        "multipole_moments",
+        shells.mol.nbas * (last - first),
+        *(*shells.arrays, shells.mol.nbas, table[first:last], *rest, last - first),
+        *(moments, *shape, -math.log(max(0.3 * error, _ROUNDING)), out),
+    )
+    return out
 
 
-def centre(mol: Any) -> np.ndarray:
-    return np.asarray(mol.atom_coords().mean(0))
+def _from_pyscf(shells: Shells, other: Shells, moments: int, part: slice) -> np.ndarray:
+    """What the kernel must compute."""
+    left, right = shells.mol, other.mol.copy(deep=False)
+    right._bas = right._bas[part]
+    suffix = "_cart" if left.cart or right.cart else "_sph"
+    with left.with_common_origin(shells.origin):
+        found = [gto.intor_cross(name + suffix, left, right) for name in _PYSCF[:moments]]
+    stack = np.concatenate([a.reshape(-1, *a.shape[-2:]) for a in found])[:moments]
+    if right.cart and not left.cart:
+        stack = left.cart2sph_coeff().T @ stack
+    if left.cart and not right.cart:
+        stack = stack @ right.cart2sph_coeff()
+    return np.ascontiguousarray(stack)
 
 
-def expectations(matrices: Array, rotation: Array) -> Array:
-    """(r, n) diagonals of the rotated matrices."""
-    return ((matrices @ rotation) * rotation).sum(1)
+def slabs(
+    shells: Shells, other: Shells, moments: int, error: float, batch: int
+) -> Iterator[tuple[slice, Array]]:
+    """The AOs of `other` in turn, with their `integrals`, which take about `batch` bytes."""
+    width = max(native.LANES, batch // ((12 + 8 * moments) * shells.nao))
+    edges = np.searchsorted(other.starts, np.arange(0, other.nao, width))
+    for first, last in pairwise(np.union1d(edges, [other.mol.nbas]).tolist()):
+        rows = slice(int(other.starts[first]), int(other.starts[last]))
+        yield rows, integrals(shells, other, moments, error, slice(first, last))
 
 
-def bytes_needed(nao: int, n: int) -> int:
-    return 8 * (4 * nao * nao + 2 * nao * n + 10 * n * n)
+def overlaps(shells: Shells, other: Shells, coeff: Array, error: float, batch: int) -> Array:
+    """<ν|i> for each AO ν of `other`, and the orbitals `coeff` in the AOs of `shells`."""
+    orbitals = Panels.of(coeff, precise=error < 1e-6) if error else coeff
+    out = shells.device.xp.empty((other.nao, coeff.shape[1]))
+    for rows, slab in slabs(shells, other, 1, error, batch):
+        out[rows] = multiply(slab[0], orbitals, error)
+    return out
+
+
+def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
+    """(5, n, n) all the operators over the orbitals `coeff`, each element good to `error`."""
+    orbitals, n = Panels.of(coeff) if error else coeff, coeff.shape[1]
+    out = shells.device.xp.zeros((MOMENTS, n, n))
+    for rows, slab in slabs(shells, shells, MOMENTS, error, max(batch, 48 * shells.nao * n // 4)):
+        own = Panels.of(coeff[rows]) if error else coeff[rows]
+        for matrix, part in zip(out, slab, strict=True):
+            matrix += multiply(own, multiply(part, orbitals, error), error)
+    for matrix in out:
+        matrix[...] = 0.5 * (matrix + matrix.T)
+    return out
+
+
+def expectations(operators: Array, rotation: Array, error: float) -> Array:
+    """(r, n) the diagonals of the symmetric `operators` (r, n, n) after a rotation."""
+    turn, dots = Panels.of(rotation) if error else rotation, kernels(rotation).column_dots
+    return namespace(rotation).stack([dots(multiply(m, turn, error), rotation) for m in operators])
+
+
+def bytes_needed(nao: int, n: int, batch: int) -> int:
+    """For `matrices`, beside its result."""
+    return 28 * nao * n + 24 * n * n + min(batch, 52 * nao * nao)

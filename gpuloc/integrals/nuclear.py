@@ -1,157 +1,170 @@
-"""The potentials Σ_{A in F} Z_A / |r − R_A|, over the pairs of shells that matter."""
+"""The integrals <μ| Z_A / |r − R_A| |ν> for chosen pairs of shells and chosen nuclei."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
-from pyscf import lib
-from pyscf.gto import mole, moleintor
-from scipy import sparse
+from pyscf import gto, lib
+from scipy.special import hyp1f1
 
-from gpuloc.device import Array, Device, ordered_map
-from gpuloc.integrals import on_gpu
-from gpuloc.integrals.pairs import LEVELS, Layout, ShellPairs
-from gpuloc.operators.tiles import Tile, TileSet
+from gpuloc.device import Array, kernels, namespace, native, to_host
+from gpuloc.device.native import LANES
+from gpuloc.integrals.pairs import ShellPairs
+from gpuloc.integrals.shells import Shells
 
-Progress = Callable[[str, str], None]
-_PRIMITIVE = 1e-11
+# A pair of primitives is skipped where its prefactor, times the pair's weight, is below this.
+LEAST_PRIMITIVE = 1e-12
 
 
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Pairs of shells, as arrays (pairs,) on the device.
+
+    Attributes:
+        starts: the first of the rows that a pair's integrals fill.
+        weights: what its integrals are multiplied by.
+    """
+
+    first: Array
+    second: Array
+    starts: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Potentials:
-    """The operators of `fragments`, each an array of atoms."""
+    """Integrals over `shells`. Nuclei are given as (4, count) x, y, z and Z, on the device."""
 
-    def __init__(self, pairs: ShellPairs, fragments: list[np.ndarray], device: Device) -> None:
-        mol = self.mol = pairs.mol
-        self.pairs, self.fragments, self.device = pairs, fragments, device
-        atoms = np.concatenate(fragments)
-        self._charges = mol.atom_charges()[atoms].astype(float)
-        bounds = np.cumsum([0, *map(len, fragments)])
-        self._sum = None
-        if len(atoms) > len(fragments):
-            self._sum = sparse.csr_array((self._charges, np.arange(len(atoms)), bounds)).T
-        # libcint skips primitive pairs below a cutoff that can't be set above exp(−40). With the
-        # shells scaled down, it skips those that are below _PRIMITIVE for these orbitals.
-        scales = np.minimum(1, pairs.weights * np.sqrt(np.exp(-40) / _PRIMITIVE))
-        self._scales = np.repeat(scales, pairs.widths)
-        coeffs = [mol._libcint_ctr_coeff(k).T.ravel() * scales[k] for k in range(mol.nbas)]
-        self._env = np.concatenate([mol._env, mol.atom_coords()[atoms].ravel(), *coeffs])
-        self._env[mole.NGRIDS], self._env[mole.PTR_GRIDS] = len(atoms), len(mol._env)
-        self._env[mole.PTR_EXPCUTOFF] = 40
-        self._bas = mol._bas.copy()
-        lengths = np.array([len(c) for c in coeffs])
-        self._bas[:, mole.PTR_COEFF] = len(self._env) - np.cumsum(lengths[::-1])[::-1]
-        self._name = "int1e_grids_cart" if mol.cart else "int1e_grids_sph"
+    shells: Shells
+    least: float = LEAST_PRIMITIVE
 
-    def _block(self, shell: int, partners: np.ndarray) -> np.ndarray:
-        """(partner AOs × the shell's AOs, F) from PySCF, for the scaled shells."""
-        shells = self._bas[np.append(shell, partners)]
-        block = moleintor.getints2c(
-            self._name,
-            self.mol._atm,
-            shells,
-            self._env,
-            (0, 1, 1, len(shells)),
-            cintopt=lib.c_null_ptr(),
-        ).T.reshape(-1, len(self._charges))
-        if self._sum is not None:
-            return np.asarray(block @ self._sum)
-        block *= self._charges
-        return np.asarray(block)
+    def nuclei(self, atoms: np.ndarray) -> Array:
+        """Those atoms' nuclei."""
+        charges = self.shells.mol.atom_charges()[atoms]
+        return self.shells.device.put(np.vstack([self.shells.coords[atoms].T, charges]))
 
-    def dense(self, orbitals: np.ndarray, batch: int, progress: Progress) -> Array:
-        """(F, n, n) over `orbitals`, on the device."""
-        device, pairs, count, n = self.device, self.pairs, len(self.fragments), orbitals.shape[1]
-        xp, coeff = device.xp, device.put(orbitals)
-        out = xp.zeros((count, n, n))
-        if source := on_gpu.nuclear_potentials(self.mol, self.fragments, device):
-            for number, matrix in enumerate(source):
-                out[number] = coeff.T @ (matrix @ coeff)
-                progress("integrals", f"{number + 1}/{count}")
-            return out
-
-        scaled = orbitals / self._scales[:, None]
-
-        def half_transform(shell: int) -> np.ndarray:
-            partners = np.flatnonzero(pairs.sizes[shell, : shell + 1] >= LEVELS[-1])
-            width = pairs.widths[shell]
-            if not partners.size:
-                return np.zeros((width, count, n))
-            # The pair of a shell with itself is met twice when the transpose is added.
-            weights = np.repeat(np.where(partners == shell, 0.5, 1), pairs.widths[partners])
-            block = self._block(shell, partners).reshape(len(weights), -1)
-            rows = scaled[pairs.aos(partners)] * weights[:, None]
-            return np.asarray(block.T @ rows).reshape(width, count, n)
-
-        shells = np.flatnonzero(pairs.sizes.max(1) >= LEVELS[-1])
-        most = max(1, min(96, batch // (8 * count * n)))
-        size = max(1, batch // (8 * n * n))
-        held: list[np.ndarray] = []
-        for position, half in enumerate(ordered_map(half_transform, shells.tolist(), None), 1):
-            held.append(half)
-            if sum(map(len, held)) >= most or position == len(shells):
-                rows = device.put(scaled[pairs.aos(shells[position - len(held) : position])].T)
-                halves = device.put(np.concatenate(held)).transpose(1, 0, 2)
-                for first in range(0, count, size):
-                    part = rows @ halves[first : first + size]
-                    out[first : first + size] += part + part.transpose(0, 2, 1)
-                held = []
-                progress("integrals", f"{position}/{len(shells)}")
+    def values(self, pairs: Rows, nuclei: Array, rows: int) -> Array:
+        """(rows, nuclei padded to a multiple of 16) the integrals; other elements are 0."""
+        xp, nuclei = namespace(nuclei), _padded(nuclei)
+        out = xp.zeros((rows, nuclei.shape[1]))
+        if not self.shells.compiled:
+            places, values = self._from_pyscf(pairs, to_host(nuclei))
+            out[xp.asarray(places)] = xp.asarray(values)
+        else:
+            self._launch(pairs, nuclei, 0, out)
         return out
 
-    def tiles(self, layouts: list[Layout], progress: Progress) -> TileSet:
-        """The tiles on the device, for AOs scaled by `pairs.norms`."""
-        device, pairs, nao = self.device, self.pairs, self.mol.nao
-        source = on_gpu.nuclear_potentials(self.mol, self.fragments, device)
+    def sketch(self, pairs: Rows, nuclei: Array, out: Array) -> None:
+        """Add each row of integrals, with random weights, to three rows of `out`.
 
-        def compute(layout: Layout) -> tuple[np.ndarray, Any]:
-            listed = [pairs.ao_pairs(*entry) for entry in layout.partners]
-            indices = np.concatenate([index for index, _ in listed], axis=1)
-            if source:
-                return indices, None
-            values, first = np.empty((layout.count, len(self.fragments)), layout.dtype), 0
-            for entry, (index, keep) in zip(layout.partners, listed, strict=True):
-                block = self._block(*entry)
-                block = block if keep.all() else block[keep]
-                weights = self._weights(index) / self._scales[index].prod(0)
-                np.multiply(block, weights[:, None], out=values[first : first + len(block)])
-                first += len(block)
-            return indices, values
+        `out` is (chunks of 16 nuclei, 3 × buckets + 3, 16). Such a sparse sketch keeps the lengths
+        of all combinations of the columns roughly, if it has more rows than their rank.
+        """
+        nuclei, buckets = _padded(nuclei), out.shape[1] // 3 - 1
+        if self.shells.compiled:
+            self._launch(pairs, nuclei, buckets, out)
+            return
+        places, values = self._from_pyscf(pairs, to_host(nuclei))
+        mixing = np.zeros((out.shape[1], len(places)))
+        for k in range(3):
+            bucket = k * buckets + k // 2 + places % (buckets + k)
+            mixing[bucket, np.arange(len(places))] = _scrambled(3 * places + k)
+        sums = (mixing @ values).reshape(len(mixing), -1, LANES).swapaxes(0, 1)
+        out += self.shells.device.put(sums)
 
-        shell_of = np.repeat(np.arange(len(pairs.widths)), pairs.widths)
-        rows, row_sizes, column_sizes = np.zeros((3, len(layouts), nao))
-        found = []
-        for number, (indices, values) in enumerate(ordered_map(compute, layouts, None)):
-            squares = pairs.sizes[shell_of[indices[0]], shell_of[indices[1]]].astype(float) ** 2
-            rows[number, indices[0]] = 1
-            row_sizes[number] = np.bincount(indices[0], squares, nao)
-            column_sizes[number] = np.bincount(indices[1], squares, nao)
-            found.append((indices, None if source else device.put(values)))
-            progress("integrals", f"{number + 1}/{len(layouts)}")
-        if source:
-            indices_of = [indices for indices, _ in found]
-            found = list(zip(indices_of, self._gather(source, layouts, indices_of), strict=True))
-        atoms = np.repeat(pairs.atoms, pairs.widths)
-        bounds = np.flatnonzero(np.diff(atoms, prepend=-1, append=-1)).astype(np.int64)
-        tiles = [Tile.of(device.xp, values, indices) for indices, values in found]
-        return TileSet(tiles, *map(device.put, (rows, row_sizes, column_sizes, bounds)))
+    @cached_property
+    def _boys(self) -> Array:
+        return self.shells.device.put(_boys_table())
 
-    def _weights(self, indices: np.ndarray) -> np.ndarray:
-        return np.asarray((2 - (indices[0] == indices[1])) * self.pairs.norms[indices].prod(0))
+    def _launch(self, pairs: Rows, nuclei: Array, buckets: int, out: Array) -> None:
+        count, width = len(pairs.first), nuclei.shape[1]
+        native.launch(
+            "integrals",
+            "nuclear_potentials",
+            count * width,
+            *(*self.shells.arrays, self._boys, pairs.first, pairs.second, pairs.starts),
+            *(pairs.weights, count, nuclei, width // LANES, buckets, self.least, out),
+        )
 
-    def _gather(self, source: Any, layouts: list[Layout], indices: list[np.ndarray]) -> list[Array]:
-        """Each tile's values, picked out of one whole AO matrix after another."""
-        device, tiles, stores = self.device, {}, []
-        for dtype in {layout.dtype for layout in layouts}:
-            numbers = [k for k, layout in enumerate(layouts) if layout.dtype is dtype]
-            chosen = np.concatenate([indices[k] for k in numbers], axis=1)
-            store = device.xp.empty((chosen.shape[1], len(self.fragments)), dtype)
-            flat = device.put(chosen[0].astype(np.int64) * self.mol.nao + chosen[1])
-            stores.append((store, flat, device.put(self._weights(chosen))))
-            first = 0
-            for k in numbers:
-                tiles[k] = store[first : first + layouts[k].count]
-                first += layouts[k].count
-        for number, matrix in enumerate(source):
-            for store, flat, weights in stores:
-                store[:, number] = device.xp.take(matrix, flat) * weights
-        return [tiles[k] for k in range(len(layouts))]
+    def _from_pyscf(self, pairs: Rows, nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that the integrals fill, and their values: what the kernel must compute."""
+        mol, widths = self.shells.mol, np.diff(self.shells.starts)
+        env = np.append(mol._env, nuclei[:3].T + self.shells.origin)
+        env[gto.NGRIDS], env[gto.PTR_GRIDS] = nuclei.shape[1], len(mol._env)
+        first, second, starts, weights = map(to_host, vars(pairs).values())
+        places, values = [np.zeros(0, np.int64)], [np.zeros((0, nuclei.shape[1]))]
+        for shell in np.unique(first):
+            own = np.flatnonzero(first == shell)
+            bas, sizes = mol._bas[np.append(shell, second[own])], widths[second[own]]
+            name, part = mol._add_suffix("int1e_grids"), (0, 1, 1, len(bas))
+            block = gto.getints(name, mol._atm, bas, env, part, cintopt=lib.c_null_ptr())
+            pair = np.repeat(np.arange(len(own)), sizes)
+            within = np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair]
+            rows = starts[own][pair] + within + np.arange(widths[shell])[:, None] * sizes[pair]
+            places.append(rows.ravel())
+            values.append((block * weights[own][pair]).reshape(len(block), -1).T * nuclei[3])
+        return np.concatenate(places), np.concatenate(values)
+
+
+def tensor(
+    potentials: Potentials,
+    pairs: ShellPairs,
+    fragments: list[np.ndarray],
+    coeff: Array,
+    batch: int,
+    progress: Callable[[str, str], None],
+) -> Array:
+    """(F, n, n) each fragment's operator over `coeff`, which is divided by `pairs.norms`."""
+    xp, (nao, n), shells = namespace(coeff), coeff.shape, potentials.shells
+    atoms = np.concatenate(fragments)
+    owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
+    first, second = pairs.ao_pairs(shells)
+    places, rows = (
+        first * nao + second,
+        Rows(pairs.first, pairs.second, pairs.rows[:-1], pairs.weights),
+    )
+    out, size = xp.zeros((len(fragments), n, n)), max(1, batch // (8 * nao * nao))
+    for start in range(0, len(atoms), LANES):
+        values = potentials.values(
+            rows, potentials.nuclei(atoms[start : start + LANES]), len(places)
+        )
+        listed, bounds = np.unique(owners[start : start + LANES], return_index=True)
+        bounds = xp.asarray(np.append(bounds, len(atoms[start : start + LANES])))
+        values = kernels(values).segment_sums(xp.ascontiguousarray(values.T), bounds)
+        for done in range(0, len(listed), size):
+            matrices = xp.zeros((len(values[done : done + size]), nao * nao))
+            matrices[:, places] = values[done : done + size]
+            half = coeff.T @ (matrices.reshape(-1, nao) @ coeff).reshape(-1, nao, n)
+            number = int(listed[done])
+            out[number : number + len(half)] += 0.5 * (half + half.transpose(0, 2, 1))
+        progress("integrals", f"{min(len(atoms), start + LANES)}/{len(atoms)}")
+    return out
+
+
+def tensor_bytes(pairs: ShellPairs, nao: int, n: int) -> int:
+    """For `tensor`, beside its result and one batch."""
+    return (24 * LANES + 72) * pairs.row_bounds[-1] + 16 * nao * (nao + n)
+
+
+def _padded(nuclei: Array) -> Array:
+    """With nuclei of no charge added, up to a multiple of 16."""
+    padded = namespace(nuclei).zeros((4, -(-nuclei.shape[1] // LANES) * LANES))
+    padded[:, : nuclei.shape[1]] = nuclei
+    return padded
+
+
+@cache
+def _boys_table() -> np.ndarray:
+    """F_0(T) to F_15(T) and exp(−T), for T from 0 to 48 in steps of 1/8."""
+    t, n = np.arange(385)[:, None] / 8, np.arange(16)
+    return np.hstack([hyp1f1(n + 0.5, n + 1.5, -t) / (2 * n + 1), np.exp(-t)])
+
+
+def _scrambled(keys: np.ndarray) -> np.ndarray:
+    """The kernel's random weights."""
+    bits = keys.astype(np.uint32)
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x7FEB352D)
+    bits = (bits ^ (bits >> 15)) * np.uint32(0x846CA68B)
+    bits ^= bits >> 16
+    return np.asarray(np.where(bits & 1, 1, -1) * (0.5 + (bits >> 8) * (0.5 / 2**24)))

@@ -3,7 +3,6 @@
 import importlib
 import logging
 import warnings
-from collections.abc import Iterator
 from typing import Any
 from weakref import WeakSet
 
@@ -46,24 +45,6 @@ def _handles(mol: Any) -> bool:
 
 def _highest_l(mol: Any) -> int:
     return int(max(mol.bas_angular(shell) for shell in range(mol.nbas)))
-
-
-def nuclear_potentials(
-    mol: Any, fragments: list[np.ndarray], device: Device
-) -> Iterator[Array] | None:
-    """Each fragment's (nao, nao) matrix Σ_A Z_A / |r − R_A| in turn, on the device."""
-    module = _module("gpu4pyscf.gto.int3c1e", mol, device)
-    if module is None:
-        return None
-    logger.info("nuclear potentials from GPU4PySCF on %s", device.name)
-    plan = module.VHFOpt(mol)
-    plan.build(1e-13, aosym=True)
-    coords, charges = mol.atom_coords(), mol.atom_charges().astype(float)
-    # Without `charges` the matrices would come back in host memory.
-    return (
-        module.int1e_grids(mol, coords[atoms], charges=charges[atoms], intopt=plan)
-        for atoms in fragments
-    )
 
 
 def three_centre(mol: Any, auxmol: Any, shells: slice, device: Device) -> Array | None:

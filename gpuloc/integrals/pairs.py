@@ -1,132 +1,135 @@
-"""Which pairs of shells matter to a set of orbitals, and how they are cut into tiles."""
+"""Which pairs of shells matter to a set of orbitals, and how they are sorted into tiles."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pyscf import gto
 
-# A pair smaller than the last of these is left out; those between two of them share tiles.
-LEVELS = (np.inf, 3e-2, 1e-3, 1e-5, 3e-8, 1e-10)
-# float32 keeps a pair smaller than this to within the last level.
-SINGLE = 1e-3
-_TILE_AOS = 64
+from gpuloc.device import Array, kernels, namespace, to_host
+from gpuloc.integrals.shells import Shells, compact_groups
+
+# A pair whose estimated size is below this is left out.
+LEAST_SIZE = 1e-10
+# A tile has the pairs near about this many AOs, but near no more than this many atoms. Larger
+# tiles have a higher rank, and smaller ones spend more on their factors over all the nuclei.
+_TILE_AOS, _TILE_ATOMS = 96, 24
+# Within a tile, pairs come in levels of size that are this many powers of e apart.
+_LEVEL, _LEVELS = 2.5, 16
 _STEP = 0.1  # bohr
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """One tile: for each of some nearby shells, its partner shells.
-
-    Attributes:
-        count: the number of AO pairs.
-        dtype: what their integrals are stored as.
-    """
-
-    partners: list[tuple[int, np.ndarray]]
-    count: int
-    dtype: Any
-
-
 class ShellPairs:
-    """The estimated size of each pair of shells in the density of any mixture of `orbitals`.
+    """The pairs of shells that matter, each listed once, by tile and then by falling size.
 
     Attributes:
-        norms: (nao,) the largest coefficient that such a mixture can have on an AO's shell.
-        weights: (nbas,) the norms, raised for core shells.
-        sizes: (nbas, nbas) float32, the envelope overlap of the two shells times their norms.
+        first, second: (pairs,) on the device.
+        sizes: (pairs,) the estimated size of a pair in the density of any mixture of the orbitals.
+        weights: (pairs,) the product of the two norms, doubled for two different shells.
+        rows: (pairs + 1,) the number of AO pairs before each.
+        norms: (shells,) the largest coefficient that such a mixture can have on a shell.
+        bounds, row_bounds: (tiles + 1,) on the host, each tile's first pair and first row.
     """
 
-    def __init__(self, mol: Any, orbitals: np.ndarray) -> None:
-        self.mol = mol
-        self.starts = mol.ao_loc_nr()
-        self.widths = np.diff(self.starts)
-        norms = np.sqrt(np.add.reduceat((orbitals**2).sum(1), self.starts[:-1]) / self.widths)
-        norms = np.maximum(norms, 1e-30)
-        self.norms = np.repeat(norms, self.widths)
-        self.atoms = np.array([mol.bas_atom(shell) for shell in range(mol.nbas)])
-        kinds, table, depths = _envelopes(mol)
-        self.weights = norms * depths[kinds] ** 2
-        coords = mol.atom_coords()
-        self.sizes = np.empty((mol.nbas, mol.nbas), np.float32)
-        for shell, atom in enumerate(self.atoms):
-            steps = np.linalg.norm(coords - coords[atom], axis=1) / _STEP
-            steps = np.minimum(steps.astype(int), table.shape[2] - 1)[self.atoms]
-            self.sizes[shell] = table[kinds[shell], kinds, steps] * norms * norms[shell]
+    first: Array
+    second: Array
+    sizes: Array
+    weights: Array
+    rows: Array
+    norms: Array
+    bounds: list[int]
+    row_bounds: list[int]
 
-    def aos(self, shells: np.ndarray) -> np.ndarray:
-        """The AOs of `shells`, in their order."""
-        widths = self.widths[shells]
-        offsets = self.starts[shells] - (np.cumsum(widths) - widths)
-        return np.asarray(np.repeat(offsets, widths) + np.arange(widths.sum()))
+    @classmethod
+    def of(cls, shells: Shells, coeff: Array, batch: int) -> "ShellPairs":
+        xp, put = namespace(coeff), shells.device.put
+        widths = put(np.diff(shells.starts))
+        squares = kernels(coeff).segment_sums((coeff * coeff).sum(1)[:, None], put(shells.starts))
+        norms = xp.sqrt(squares[:, 0] / widths + 1e-60)
+        first, second, sizes = _significant(shells, norms, batch)
+        tiles, count = _tile_numbers(shells, first, second, batch)
+        levels = xp.clip(-xp.log(sizes) / _LEVEL, 0, _LEVELS - 1).astype(np.int64)
+        order = xp.argsort(tiles * _LEVELS + levels, kind="stable")
+        first, second, sizes, tiles = first[order], second[order], sizes[order], tiles[order]
+        rows = xp.zeros(len(first) + 1, np.int64)
+        rows[1:] = xp.cumsum(widths[first] * widths[second])
+        bounds = xp.searchsorted(tiles, xp.arange(count + 1))
+        edges = np.unique(to_host(xp.stack([bounds, rows[bounds]])), axis=1).tolist()
+        weights = norms[first] * norms[second] * (1 + (first != second))
+        return cls(first, second, sizes, weights, rows, norms, *edges)
 
-    def layouts(self) -> list[Layout]:
-        """Tiles that hold each significant pair once; a shell that is its own partner is first."""
-        tiles = []
-        seen = np.zeros(len(self.widths), bool)
-        for cluster in self._clusters(np.arange(len(self.widths))):
-            rows: list[list[tuple[int, np.ndarray]]] = [[] for _ in LEVELS[1:]]
-            for shell in cluster.tolist():
-                candidates = np.append(shell, np.flatnonzero(seen))
-                seen[shell] = True
-                level = np.digitize(self.sizes[shell, candidates], LEVELS[1:])
-                for number, row in enumerate(rows):
-                    if (partners := candidates[level == number]).size:
-                        row.append((shell, partners))
-            for upper, row in zip(LEVELS, rows, strict=False):
-                if row:
-                    count = sum(self._count(*entry) for entry in row)
-                    tiles.append(Layout(row, count, np.float64 if upper > SINGLE else np.float32))
-        return tiles
-
-    def ao_pairs(self, shell: int, partners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (2, P) AO pairs, and which of the (partner AOs × shell's AOs) they are."""
-        others, end = self.aos(partners), self.starts[shell + 1]
-        pairs = np.empty((2, len(others), self.widths[shell]), np.int64)
-        pairs[0], pairs[1] = np.arange(self.starts[shell], end), others[:, None]
-        pairs = pairs.reshape(2, -1)
-        keep = (pairs[1] <= pairs[0]) | (pairs[1] >= end)
-        return pairs[:, keep], keep
-
-    def _count(self, shell: int, partners: np.ndarray) -> int:
-        width = int(self.widths[shell])
-        repeated = width * (width - 1) // 2 if partners[0] == shell else 0
-        return width * int(self.widths[partners].sum()) - repeated
-
-    def _clusters(self, shells: np.ndarray) -> list[np.ndarray]:
-        """Halve along the longest axis until each part is small."""
-        if self.widths[shells].sum() <= _TILE_AOS or len(shells) == 1:
-            return [shells]
-        coords = self.mol.atom_coords()[self.atoms[shells]]
-        shells = shells[np.argsort(coords[:, np.ptp(coords, axis=0).argmax()], kind="stable")]
-        return [part for half in np.array_split(shells, 2) for part in self._clusters(half)]
+    def ao_pairs(self, shells: Shells) -> Array:
+        """(2, rows) the two AOs of each row of integrals."""
+        xp, starts = namespace(self.rows), shells.device.put(shells.starts)
+        rows = xp.arange(self.row_bounds[-1])
+        pair = xp.searchsorted(self.rows, rows, side="right") - 1
+        within, second = rows - self.rows[pair], self.second[pair]
+        width = starts[second + 1] - starts[second]
+        along = within // width
+        return xp.stack([starts[self.first[pair]] + along, starts[second] + within - along * width])
 
 
-def _envelopes(mol: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each shell's kind, (kinds, kinds, distances) estimates of ∫|χ_μ χ_ν|, and kinds' depths.
+def _significant(shells: Shells, norms: Array, batch: int) -> tuple[Array, Array, Array]:
+    """The pairs with first ≥ second whose size is above LEAST_SIZE, and those sizes."""
+    xp, put, count = namespace(norms), shells.device.put, len(norms)
+    kinds, table = _envelopes(shells)
+    steps, kinds, atoms = table.shape[2], put(kinds), put(shells.atoms)
+    by_first, by_second, table = kinds * (len(table) * steps), kinds * steps, put(table.ravel())
+    coords, found = put(shells.coords), []
+    height = max(1, batch // (32 * count))
+    for top in range(0, count, height):
+        rows, end = slice(top, top + height), min(count, top + height)
+        distances = xp.sqrt(((coords[atoms[rows], None] - coords) ** 2).sum(2))
+        places = xp.minimum(distances / _STEP, steps - 1).astype(np.int64).take(atoms[:end], axis=1)
+        sizes = table.take(places + by_first[rows, None] + by_second[:end])
+        sizes *= norms[rows, None] * norms[:end]
+        lower = xp.arange(top, end)[:, None] >= xp.arange(end)
+        kept = xp.flatnonzero((sizes > LEAST_SIZE) & lower)
+        found.append((top + kept // end, kept % end, sizes.take(kept)))
+    first, second, sizes = (xp.concatenate(parts) for parts in zip(*found, strict=True))
+    return first, second, sizes
+
+
+def _tile_numbers(shells: Shells, first: Array, second: Array, batch: int) -> tuple[Array, int]:
+    """The tile that lies nearest to each pair's charge, and the number of tiles."""
+    xp, put = namespace(first), shells.device.put
+    size = max(1, min(_TILE_ATOMS, round(_TILE_AOS * len(shells.coords) / shells.nao)))
+    centres = np.array([shells.coords[g].mean(0) for g in compact_groups(shells.coords, size)])
+    kinds, shapes = shells.kinds
+    # The most diffuse primitives carry nearly all the charge of a distant pair.
+    exponents = np.array([exponents[0] for _, exponents, _ in shapes])[kinds, None]
+    sums = put(np.hstack([exponents * shells.coords[shells.atoms], exponents]))
+    planes = put(np.vstack([centres.T, -0.5 * (centres**2).sum(1)]))
+    tiles, length = xp.empty(len(first), np.int64), max(1, batch // (8 * len(centres) + 96))
+    for start in range(0, len(first), length):
+        part = slice(start, start + length)
+        tiles[part] = ((sums[first[part]] + sums[second[part]]) @ planes).argmax(1)
+    return tiles, len(centres)
+
+
+def _envelopes(shells: Shells) -> tuple[np.ndarray, np.ndarray]:
+    """Each shell's kind, and (kinds, kinds, distances) estimates of ∫|χ_μ χ_ν|.
 
     A core shell counts for more, as it lies where the nuclear potential is deep.
     """
-    numbers: dict[tuple[Any, ...], int] = {}
-    kinds = []
-    for shell in range(mol.nbas):
-        key = (
-            mol.bas_angular(shell),
-            mol.atom_charge(mol.bas_atom(shell)),
-            tuple(mol.bas_exp(shell)),
-            tuple(abs(mol.bas_ctr_coeff(shell)).max(1)),
-        )
-        kinds.append(numbers.setdefault(key, len(numbers)))
-    shapes = [(l, z, np.array(a), np.array(c)) for l, z, a, c in numbers]
-    reach = np.sqrt(80 / min(a.min() for _, _, a, _ in shapes))
-    r = np.arange(0, reach, _STEP)
+    kinds, radials = shells.kinds
+    charges = np.zeros(len(radials))
+    np.maximum.at(charges, kinds, shells.mol.atom_charges()[shells.atoms])
+    shapes = [(l, a, abs(c) / gto.gto_norm(l, a)) for l, a, c in radials]
+    depths = [
+        max(1.0, z * 0.2 * (c**2 @ a**0.5) / (c @ c + 1e-300) / (l + 1))
+        for z, (l, a, c) in zip(charges, shapes, strict=True)
+    ]
+    span = 2 * np.linalg.norm(shells.coords, axis=1).max() + 2 * _STEP
+    r = np.arange(0, min(span, np.sqrt(80 / min(a[0] for _, a, _ in shapes))), _STEP)
     table = np.empty((len(shapes), len(shapes), len(r)))
-    depths = [max(1.0, z * 1.6 * (c**2 @ a**0.5) / (c @ c) / (l + 1) / 8) for l, z, a, c in shapes]
-    for i, (la, _, exponents_a, ca) in enumerate(shapes):
-        for j, (lb, _, exponents_b, cb) in enumerate(shapes[: i + 1]):
+    for i, (la, exponents_a, ca) in enumerate(shapes):
+        for j, (lb, exponents_b, cb) in enumerate(shapes[: i + 1]):
             a, b = exponents_a[:, None, None], exponents_b[:, None]
             terms = (2 * np.sqrt(a * b) / (a + b)) ** 1.5 * np.exp(-a * b / (a + b) * r**2)
             for l, own, other in ((la, a, b), (lb, b, a)):
-                terms *= (own / (a + b) * (2 + 2 * (other * r) ** 2 / (a + b))) ** (l / 2)
-            size = np.einsum("a,b,abr->r", ca, cb, terms) * max(depths[i], depths[j]) ** 2
+                if l:
+                    terms *= (own / (a + b) * (2 + 2 * (other * r) ** 2 / (a + b))) ** (l / 2)
+            size = ca @ (cb @ terms) * max(depths[i], depths[j]) ** 2
             table[i, j] = table[j, i] = np.maximum.accumulate(size[::-1])[::-1]
-    return np.array(kinds), table, np.array(depths)
+    return kinds, table

@@ -1,13 +1,16 @@
 """Operators held whole, as an (F, n, n) tensor, or as mixtures of a few such matrices."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gpuloc.device import Array, kernels, namespace
-from gpuloc.operators.objective import Driver
-from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes, working_type
+from gpuloc.device.panels import gather_blocks
+from gpuloc.operators.near import NearPairs
+from gpuloc.operators.objective import HFunction
+from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes
 
 # With more operators than this, Hessian products are cheaper from (n, n, n) column blocks.
 _FEW = 8
@@ -28,10 +31,10 @@ class Dense:
         self.matrices = matrices
         self.mix = mix
         self.storage = storage
-        self.costly = False
+        self.expensive_gradient = False
         count, self.n, _ = matrices.shape
         size = max(_FEW, batch // (8 * self.n**2))
-        self.largest = max(float(matrices.max()), -float(matrices.min()))
+        self.largest = float(namespace(matrices).maximum(matrices.max(), -matrices.min()))
         self.batches = [slice(f, f + size) for f in range(0, count, size)]
 
     @staticmethod
@@ -40,30 +43,27 @@ class Dense:
         blocks = 16 * n**3 + 2 * tensor if _use_blocks(n, count) else 0
         return 2 * tensor + blocks + 4 * min(batch, tensor) + solver_bytes(n, count)
 
-    def at(self, rotation: Array, h: Driver, error: float = 0.0) -> "DensePoint":
-        xp, n = namespace(rotation), self.n
-        kernel = kernels(rotation)
-        few = self.mix is None and h.exponent == 2 and len(self.matrices) <= _FEW
-        dtype = working_type(n, error, self.largest**2) if few else np.float64
-        turn = rotation.astype(dtype, copy=False)
-        diagonals, fields = [], xp.zeros((n, n), dtype)
+    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "DensePoint":
+        xp, n, kernel = namespace(rotation), self.n, kernels(rotation)
+        diagonals, fields = [], xp.zeros((n, n))
         for batch in self.batches if self.mix is None else [slice(None)]:
-            matrices = self.matrices[batch].astype(dtype, copy=False)
-            half = (matrices.reshape(-1, n) @ turn).reshape(-1, n, n)
-            own = (half * turn).sum(1)
+            half = (self.matrices[batch].reshape(-1, n) @ rotation).reshape(-1, n, n)
+            own = (half * rotation).sum(1)
             diagonals.append(own if self.mix is None else self.mix @ own)
             slope = h.slope(diagonals[-1])
             fields += kernel.weighted_sum(half, slope if self.mix is None else self.mix.T @ slope)
-        point = DensePoint(
-            rotation,
-            h,
-            xp.concatenate(diagonals).T.astype(np.float64, copy=False),
-            (turn.T @ fields).astype(np.float64, copy=False),
-            error * (dtype is np.float32),
+        return DensePoint(
+            operators=self,
+            half=half if len(half) == len(self.matrices) else None,
+            rotation=rotation,
+            h=h,
+            diagonals=xp.concatenate(diagonals).T,
+            lagrangian=rotation.T @ fields,
+            error=0.0,
         )
-        point.operators = self
-        point.half = half if len(half) == len(self.matrices) else None
-        return point
+
+    def value(self, rotation: Array, h: HFunction) -> float:
+        return self.at(rotation, h).value
 
 
 def _use_blocks(n: int, count: int) -> bool:
@@ -71,15 +71,18 @@ def _use_blocks(n: int, count: int) -> bool:
 
 
 class DensePoint(Point):
-    operators: Dense
-    half: Array | None
+    """`half` is the matrices times the rotation, where that was small enough to keep."""
+
+    def __init__(self, *, operators: Dense, half: Any, **common: Any) -> None:
+        super().__init__(**common)
+        self.operators, self.half = operators, half
 
     @cached_property
     def off(self) -> Array:
-        """The rotated matrices with their diagonals zeroed, which keeps float32 products sharp."""
+        """The rotated matrices with their diagonals zeroed, so that no large terms cancel."""
         xp, n, source = self.xp, self.n, self.operators
         if self.half is not None:
-            off, self.half = self.rotation.T.astype(self.half.dtype, copy=False) @ self.half, None
+            off, self.half = self.rotation.T @ self.half, None
         else:
             off = xp.empty(source.matrices.shape)
             for batch in source.batches:
@@ -87,13 +90,14 @@ class DensePoint(Point):
         off.reshape(-1, n * n)[:, :: n + 1] = 0
         return off
 
-    @cached_property
+    @property
     def scale(self) -> float:
         # At a minimum the diagonals can all vanish, though the operators don't.
         p, source = self.h.exponent, self.operators
         return max(super().scale, p * source.largest**p if p and source.mix is None else 0)
 
     def release(self) -> None:
+        super().release()
         self.__dict__.pop("off", None)
 
     def coupling(self) -> Array | None:
@@ -106,7 +110,13 @@ class DensePoint(Point):
         )
         return total + total.T  # type: ignore[union-attr]
 
-    def patches(self, groups: Array, whole: bool = False) -> Array:
+    def closeness(self) -> Array:
+        # With many operators, their elements tell which pairs are coupled, as distance doesn't.
+        if len(self.off) <= _FEW or self.operators.mix is not None:
+            return super().closeness()
+        return abs(self.coupling()) / (abs(self.distances) + 1e-300)  # type: ignore[arg-type]
+
+    def blocks(self, groups: Array, accuracy: float) -> Array:
         xp, (count, m) = self.xp, groups.shape
         flat = (groups[:, :, None] * self.n + groups[:, None, :]).ravel()
         tensor = xp.take(self.off.reshape(-1, self.n**2), flat, axis=1).T
@@ -116,6 +126,29 @@ class DensePoint(Point):
         tensor[:, :: m + 1] = self.diagonals[groups]
         return tensor.reshape(count, m, m, -1)
 
+    def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
+        xp, off, slope = self.xp, self.off, self._slopes()
+        shared = kernels(off).weighted_sum(off, slope.astype(off.dtype))
+        matrices = xp.concatenate([off, -(shared + shared.T)[None]], dtype=np.float32)
+        weights = xp.concatenate([2 * slope, xp.ones((1, self.n))]).T
+        out = gather_blocks(matrices, weights, pairs.neighbours)
+        curvature, places = 4 * self.h.curvature(self.diagonals), pairs.places
+        size = max(1, batch // (16 * places.shape[1] * (places.shape[1] + curvature.shape[1])))
+        for first in range(0, self.n, size):
+            part = slice(first, first + size)
+            rows = matrices[:-1].reshape(len(off), -1).take(places[part], axis=1).transpose(1, 0, 2)
+            if self.operators.mix is not None:
+                rows = self.operators.mix.astype(np.float32) @ rows
+            weighted = rows * curvature[part, :, None].astype(np.float32)
+            out[part] += weighted.transpose(0, 2, 1) @ xp.ascontiguousarray(rows)
+        return out
+
+    def _slopes(self) -> Array:
+        """(r, n) each orbital's weight on each matrix. A part that all share would cancel."""
+        slope, mix = self.h.slope(self.diagonals).T, self.operators.mix
+        slope = slope if mix is None else mix.T @ slope
+        return slope - slope.mean(1, keepdims=True)
+
     def hessian(self, dtype: Any) -> Product:
         if self.operators.mix is None and _use_blocks(self.n, len(self.off)):
             columns = self._from_blocks(dtype)
@@ -123,24 +156,22 @@ class DensePoint(Point):
             columns = self._from_matrices(dtype)
         distances = self.distances.astype(dtype)
 
-        def product(step: Array) -> Array:
+        def product(step: Array, error: "float | Array" = 0.0) -> Array:
             out = columns(step)
             out -= distances * step
             return out - out.T
 
         return product
 
-    def _from_blocks(self, dtype: Any) -> Product:
+    def _from_blocks(self, dtype: Any) -> Callable[[Array], Array]:
         off = self.xp.ascontiguousarray(self.off.transpose(1, 2, 0))[None]
         d = self.diagonals[None]
         blocks = column_blocks(off, self.h.slope(d), self.h.curvature(d))[0].astype(dtype)
         return lambda step: (blocks @ self.xp.ascontiguousarray(step.T)[:, :, None])[:, :, 0].T
 
-    def _from_matrices(self, dtype: Any) -> Product:
+    def _from_matrices(self, dtype: Any) -> Callable[[Array], Array]:
         xp, n, mix, kernel = self.xp, self.n, self.operators.mix, kernels(self.off)
-        slope, curvature = self.h.slope(self.diagonals).T, self.h.curvature(self.diagonals).T
-        slope = slope if mix is None else mix.T @ slope
-        slope = slope - slope.mean(1, keepdims=True)
+        slope, curvature = self._slopes(), self.h.curvature(self.diagonals).T
         shared = kernel.weighted_sum(self.off, slope)
         shared = (-shared - shared.T).astype(dtype)
         slope = (2 * slope).astype(dtype)

@@ -12,7 +12,7 @@ Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
-class Driver:
+class HFunction:
     """h, h' and h'', each elementwise on an array of either device.
 
     Attributes:
@@ -26,7 +26,7 @@ class Driver:
     exponent: float | None = None
 
     @classmethod
-    def power(cls, p: float) -> "Driver":
+    def power(cls, p: float) -> "HFunction":
         """x^p for a whole p, and |x|^p otherwise, since populations can be negative."""
         if p == int(p):
             k = int(p)
@@ -45,7 +45,7 @@ class Driver:
         )
 
     @classmethod
-    def custom(cls, value: Function, slope: Function, curvature: Function) -> "Driver":
+    def custom(cls, value: Function, slope: Function, curvature: Function) -> "HFunction":
         """A user's three functions, which may return a constant or another dtype."""
 
         def shaped(function: Function) -> Function:
@@ -53,8 +53,8 @@ class Driver:
 
         return cls(shaped(value), shaped(slope), shaped(curvature))
 
-    def negated(self) -> "Driver":
-        return Driver(
+    def negated(self) -> "HFunction":
+        return HFunction(
             lambda x: -self.value(x),
             lambda x: -self.slope(x),
             lambda x: -self.curvature(x),

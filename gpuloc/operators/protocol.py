@@ -11,19 +11,23 @@ Gradients, steps and Hessian products are all antisymmetric (n, n) matrices.
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Protocol
 
-import numpy as np
+from gpuloc.device import Array, namespace, to_host
+from gpuloc.device.panels import FEW_COLUMNS
+from gpuloc.operators.near import SLOTS, NearPairs
+from gpuloc.operators.objective import HFunction
 
-from gpuloc.device import Array, namespace
-from gpuloc.operators.objective import Driver
-
-Product = Callable[[Array], Array]
-# With more orbitals than this, what only steers the search is float32.
-SINGLE = 150
+# A set of more orbitals than this is solved with screened products and on near pairs.
+LARGE = FEW_COLUMNS
 _EPSILON = sys.float_info.epsilon
+
+
+class Product(Protocol):
+    """K → the Hessian of L times K. `error` (n,) is what each column of it may be off by."""
+
+    def __call__(self, step: Array, error: "float | Array" = 0.0) -> Array: ...
 
 
 class Point(ABC):
@@ -33,11 +37,11 @@ class Point(ABC):
         rotation: U, (n, n).
         diagonals: d, (n, F).
         lagrangian: G, (n, n).
-        error: roughly the largest error of the gradient, beyond rounding; 0 if it is exact.
+        error: about the largest error of the gradient, beyond rounding.
     """
 
     def __init__(
-        self, rotation: Array, h: Driver, diagonals: Array, lagrangian: Array, error: float = 0.0
+        self, *, rotation: Array, h: HFunction, diagonals: Array, lagrangian: Array, error: float
     ) -> None:
         self.rotation = rotation
         self.h = h
@@ -48,42 +52,46 @@ class Point(ABC):
         self.n = len(rotation)
 
     @cached_property
-    def value(self) -> float:
-        return float(self.h.value(self.diagonals).sum())
-
-    def final_value(self) -> float:
-        """L to all the digits that the operators hold, which may cost more than `value`."""
-        return self.value
-
-    @cached_property
     def gradient(self) -> Array:
         """g_ji = dL/dθ for the rotation i' = cos θ i + sin θ j."""
-        return 2 * (self.lagrangian - self.lagrangian.T)
+        gradient = self.lagrangian - self.lagrangian.T
+        gradient *= 2
+        return gradient
 
     @cached_property
-    def gradient_norm(self) -> float:
-        return float(abs(self.gradient).max())
-
-    @cached_property
-    def scale(self) -> float:
-        """The size of the terms that cancel in the gradient, which sets its rounding floor."""
-        terms = abs(self.h.slope(self.diagonals)) @ abs(self.diagonals).max(0)
-        return max(float(terms.max()), float(abs(self.lagrangian).max()))
+    def _numbers(self) -> list[float]:
+        """The four numbers that the properties below need, fetched from the device at once."""
+        sizes, slopes = abs(self.diagonals), abs(self.h.slope(self.diagonals))
+        scale = self.xp.maximum((slopes @ sizes.max(0)).max(), abs(self.lagrangian).max())
+        numbers = self.h.value(self.diagonals).sum(), self.gradient.max(), (slopes * sizes).sum()
+        return list(to_host(self.xp.stack([*numbers, scale])).tolist())
 
     @property
-    def noise(self) -> float:
-        """The rounding floor of the gradient."""
+    def value(self) -> float:
+        return self._numbers[0]
+
+    @property
+    def gradient_norm(self) -> float:
+        return self._numbers[1]
+
+    @property
+    def scale(self) -> float:
+        """The size of the terms that cancel in the gradient."""
+        return self._numbers[3]
+
+    @property
+    def roundoff(self) -> float:
+        """The round-off floor of the gradient."""
         return 8 * _EPSILON * math.log2(2 * self.n) * self.scale
 
-    @cached_property
-    def value_noise(self) -> float:
+    @property
+    def value_roundoff(self) -> float:
         """The error of a difference of two values."""
-        terms = float(abs(self.h.slope(self.diagonals) * self.diagonals).sum())
-        return 8 * _EPSILON * terms + self.n * self.error
+        return 8 * _EPSILON * self._numbers[2] + self.n * self.error
 
     @property
-    def patch_width(self) -> int:
-        """About how many numbers `patches` needs for each pair, for sizing batches."""
+    def block_width(self) -> int:
+        """About how many numbers `blocks` needs for each pair, for sizing batches."""
         return int(self.diagonals.shape[1])
 
     @cached_property
@@ -98,20 +106,29 @@ class Point(ABC):
         """Q_ij = Σ_F o_ij² (h''_i + h''_j), where that is cheap. d²L/dθ² is 4Q − 2D."""
         return None
 
+    def closeness(self) -> Array:
+        """(n, n), larger for the pairs whose rotations are more strongly coupled to others."""
+        return -abs(self.distances)
+
     @abstractmethod
-    def patches(self, groups: Array, whole: bool = False) -> Array:
+    def blocks(self, groups: Array, accuracy: float) -> Array:
         """The operators within each row of `groups` (B, m), as float64 (B, m, m, F').
 
-        They only steer the search, so those that hardly touch a patch may be left out, unless
-        `whole` is set.
+        They need only give each pair's best angle to about `accuracy`. Unless that is 0, the
+        operators that hardly touch a group may be left out.
         """
 
     @abstractmethod
-    def hessian(self, dtype: Any) -> Product:
-        """K → the Hessian of L times K, for steps of this dtype."""
+    def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
+        """`column_blocks` among each orbital's neighbours, as float32 (n, S, S)."""
 
-    def release(self) -> None:  # noqa: B027
-        """Drop what was cached for patches and Hessian products."""
+    @abstractmethod
+    def hessian(self, dtype: Any) -> Product:
+        """Products with the whole Hessian, for steps of this dtype."""
+
+    def release(self) -> None:
+        """Drop what was cached for blocks and Hessian products."""
+        self.__dict__.pop("distances", None)
 
 
 class Operators(Protocol):
@@ -119,31 +136,26 @@ class Operators(Protocol):
 
     Attributes:
         storage: the name of the form.
-        costly: whether a new point is dear beside the Hessian products at it.
+        expensive_gradient: whether a new point, or a product with the whole Hessian, costs far
+            more than the dense matrix products of its size.
     """
 
     n: int
     storage: str
-    costly: bool
+    expensive_gradient: bool
 
-    def at(self, rotation: Array, h: Driver, error: float = 0.0) -> Point:
+    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> Point:
         """Evaluate at `rotation`, where the gradient may be off by `error`."""
 
-
-def working_type(n: int, error: float, size: float) -> type:
-    """float32 for a large set, if its rounding of terms of this `size` is within `error`."""
-    return np.float32 if n > SINGLE and error > max(1e-2, 1e-6 * size) else np.float64
+    def value(self, rotation: Array, h: HFunction) -> float:
+        """L at `rotation`, to all the digits that the operators hold."""
 
 
-def rounded(array: Array, dtype: Any) -> Array:
-    """`array` in `dtype`; in float32, without the entries far below the largest one's rounding.
-
-    Products of such entries are subnormal, and take some processors a hundred times as long.
-    """
-    if dtype is not np.float32:
-        return array.astype(dtype, copy=False)
-    size = abs(array)
-    return (array * (size > 1e-10 * size.max())).astype(dtype, copy=False)
+def sensitivity(h: HFunction, diagonals: Array) -> float:
+    """About the most that an error of 1 in the operators' elements can change a gradient by."""
+    terms = abs(h.slope(diagonals)) + abs(h.curvature(diagonals) * diagonals)
+    largest = float(terms.max())
+    return largest if 0 < largest < math.inf else 1.0
 
 
 def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
@@ -167,6 +179,7 @@ def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
 
 def solver_bytes(n: int, count: int) -> int:
     """The solver's peak working memory for n orbitals and `count` operators."""
-    # The preconditioner's groups are larger in a small set.
-    blocks = 110_000 * n if n <= SINGLE else 3_000_000 + 10_000 * n
-    return 8 * (26 * n * n + 10 * n * count) + blocks
+    if n <= LARGE:
+        # The preconditioner's groups are larger in a small set.
+        return 8 * (26 * n * n + 10 * n * count) + 110_000 * n
+    return 8 * (16 * n * n + 8 * n * count) + 3_000_000 + (6000 + 8 * SLOTS**2) * n

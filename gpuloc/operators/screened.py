@@ -1,50 +1,26 @@
 """Operators held over the significant AO pairs, with no tensor over orbital pairs.
 
-The value and the gradient come straight from the AO elements, as products of (pairs × F)
-tiles with (pairs × orbitals) densities. Each tile meets only the orbitals that reach it, in
-float32 where the error allowed leaves room; after a short step, only the change is summed.
-Patches and Hessian products come from the operators between each orbital and its neighbours.
+The value, the gradient and products with the whole Hessian come straight from the tiles. Each
+tile meets only the orbitals that reach it, with no more of its rank and precision than the error
+allowed needs. The orbitals must be local, and neighbours adjacent, for that to save work.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, namespace, ordered_map, to_host
-from gpuloc.operators.neighbours import SLOTS, NearPairs, nearest_neighbours
-from gpuloc.operators.objective import Driver
+from gpuloc.device import Array, Panels, kernels, multiply, namespace, ordered_map
+from gpuloc.device.tiles import TileSet
+from gpuloc.operators.near import NearPairs
+from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import Point, Product, solver_bytes
-from gpuloc.operators.tiles import Tile, TileSet
 
-# The gradient's error when none is allowed: far below the tolerance, like that of the integrals.
-EXACT = 2e-8
-_FLOAT32_ERROR = 2e-7
-# Overlaps below this are left out of the reported value, in which all orbitals' errors add up.
-_FINAL = 1e-14
-# Overlaps below this are left out of the elements between neighbours.
-_NEAR_ERROR = 1.5e-3
-
-Task = tuple[Tile, Any, Array]
-
-
-@dataclass(frozen=True, eq=False)
-class _Sums:
-    """What the tiles give at one set of orbitals, and how many increments that rests on."""
-
-    orbitals: Array
-    h: Driver
-    diagonals: Array
-    fields: Array
-    increments: int
-
-    def is_close(self, orbitals: Array, h: Driver) -> bool:
-        """Whether an increment to `orbitals` is cheaper than starting afresh, and as good."""
-        if h is not self.h or self.increments >= 5:
-            return False
-        return float(abs(orbitals - self.orbitals).max(0).mean()) < 2e-4
+# No smaller error is sought in a gradient, since the stored integrals are no better.
+LEAST_ERROR = 1e-9
+# The near Hessian has the operators between each orbital and this many of its neighbours, with
+# this relative accuracy.
+_COUPLED, _NEAR_ACCURACY = 32, 1e-2
 
 
 class Screened:
@@ -52,176 +28,163 @@ class Screened:
 
     Args:
         orbitals: (nao, n) coefficients in the AOs of the tiles.
-        batch: bytes for one batch of densities.
-        slots: how many neighbours an orbital has in patches and Hessian products.
+        atom_bounds: (atoms + 1,) where each atom's AOs begin.
+        batch: bytes for one batch of orbital pairs.
     """
 
     storage = "screened"
-    costly = True
+    expensive_gradient = True
 
-    def __init__(self, tiles: TileSet, orbitals: Array, batch: int, slots: int = SLOTS) -> None:
-        self.set = tiles
-        self.orbitals = orbitals
-        self.batch = batch
+    def __init__(self, tiles: TileSet, orbitals: Array, atom_bounds: Array, batch: int) -> None:
+        self.tiles, self.atom_bounds, self.batch = tiles, atom_bounds, batch
         self.n = orbitals.shape[1]
-        self.slots = min(slots, self.n - 1)
-        self.count = tiles.tiles[0].values.shape[1]
-        self.xp = namespace(orbitals)
-        self._base: _Sums | None = None
+        self.transpose = Panels.of(orbitals.T)
+        # The sizes of the last point's terms tell how accurate the next point's parts must be.
+        self._sizes: tuple[float, float] | None = None
 
     @staticmethod
-    def bytes_needed(n: int, count: int, nao: int, tiles: int, stored: int, batch: int) -> int:
-        slots = min(SLOTS, n)
-        near = 4 * n * slots * count + 4 * n * n * slots
-        estimates = 24 * tiles * nao + 12 * tiles * n * slots
-        return stored + near + estimates + 96 * nao * n + 4 * batch + solver_bytes(n, count)
+    def bytes_needed(n: int, count: int, nao: int, batch: int) -> int:
+        """Beside the tiles."""
+        return 2 * n * _COUPLED * count + 72 * nao * n + 3 * batch + solver_bytes(n, count)
 
-    def at(self, rotation: Array, h: Driver, error: float = 0.0) -> "ScreenedPoint":
-        orbitals, base = self.orbitals @ rotation, self._base
-        if base is not None and base.is_close(orbitals, h):
-            sums, error = self._increment(base, orbitals), 0.0
-        else:
-            # Little is saved by an error near the least, and exact sums can be built on.
-            error = error if error > 30 * EXACT else 0.0
-            sums = self._afresh(orbitals, h, max(error, EXACT))
-        if not error:
-            self._base = sums
-        point = ScreenedPoint(rotation, h, sums.diagonals, 0.5 * (orbitals.T @ sums.fields), error)
-        point.operators, point.orbitals = self, orbitals
-        return point
-
-    def _afresh(self, orbitals: Array, h: Driver, error: float) -> _Sums:
-        inside, reach = self.extents(orbitals)
-        # Unlike the gradient's, the neglected parts of a diagonal all add up.
-        diagonals = self.elements(orbitals, (inside * reach) ** 0.5, 1e-3 * error, 5e-3 * error)
-        fields = self._fields(orbitals, h.slope(diagonals), diagonals, error)
-        return _Sums(orbitals, h, diagonals, fields, 0)
-
-    def _increment(self, base: _Sums, orbitals: Array) -> _Sums:
-        """The sums as those of `base` plus their change, which reaches few tiles."""
-        xp, n, h, error = self.xp, self.n, base.h, 0.3 * EXACT
-        change = orbitals - base.orbitals
-        both = xp.concatenate([change, orbitals + base.orbitals], axis=1)
-        inside, reach = self.extents(both)
-        share = xp.sqrt(inside[:, :n] * reach[:, n:] + inside[:, n:] * reach[:, :n])
-        pairs = xp.arange(2 * n).reshape(2, n)
-        diagonals = base.diagonals + self.elements(both, share, 1e-2 * error, 1e-2 * error, pairs)
+    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ScreenedPoint":
+        xp, allowed = namespace(rotation), max(error, LEAST_ERROR)
+        potential, response = assumed = self._sizes or (1.0, 1.0)
+        orbitals = Panels.of(multiply(self.transpose, rotation, allowed / potential))
+        diagonals = self.tiles.elements(orbitals, orbitals, allowed / response)
         slope = h.slope(diagonals)
-        fields = self._fields(base.orbitals, slope - h.slope(base.diagonals), diagonals, error)
-        fields += self._fields(change, slope, diagonals, error)
-        return _Sums(orbitals, h, diagonals, fields + base.fields, base.increments + 1)
+        sizes = abs(slope * diagonals).sum(1).max(), 2 * abs(h.curvature(diagonals)).max()
+        self._sizes = float(xp.nan_to_num(sizes[0])) or 1.0, float(xp.nan_to_num(sizes[1])) or 1.0
+        if any(found > 3 * size for found, size in zip(self._sizes, assumed, strict=True)):
+            return self.at(rotation, h, error)
+        lagrangian = multiply(orbitals, self.tiles.fields(orbitals, slope, allowed), allowed)
+        lagrangian *= 0.5
+        common = {"rotation": rotation, "h": h, "diagonals": diagonals, "error": error}
+        return ScreenedPoint(operators=self, orbitals=orbitals, lagrangian=lagrangian, **common)
 
-    def extents(self, orbitals: Array) -> tuple[Array, Array]:
-        """(tiles, n) twice: each orbital's weight on a tile's first AOs, and on their partners."""
-        weights = orbitals * orbitals
-        return self.set.rows @ weights, self.set.column_sizes @ weights
-
-    def _fields(self, orbitals: Array, slope: Array, diagonals: Array, error: float) -> Array:
-        """(nao, n): twice Σ_F slope_iF o_F, in the AO basis, times orbital i."""
-        xp, kernel = self.xp, kernels(orbitals)
-        share = xp.sqrt((self.set.row_sizes + self.set.column_sizes) @ (orbitals * orbitals))
-        share *= abs(slope * diagonals).sum(1)
-        slopes = {np.float64: slope, np.float32: slope.astype(np.float32)}
-
-        def apply(task: Task) -> tuple[Array, Array]:
-            tile, dtype, columns = task
-            potentials = tile.values.astype(dtype, copy=False) @ slopes[dtype][columns].T
-            block = _block(orbitals, tile, columns, dtype)
-            places = tile.aos[:, None] * self.n + columns
-            return places, kernel.apply_potentials(potentials, block, tile.links, tile.bounds)
-
-        fields = xp.zeros(orbitals.size)
-        for places, part in ordered_map(apply, list(self._tasks(share, error, error)), fields):
-            fields[places] += part
-        return fields.reshape(orbitals.shape)
-
-    def elements(
-        self, orbitals: Array, share: Array, neglect: Any, rounding: Any, pairs: Array | None = None
-    ) -> Array:
-        """<i|o_F|j> as (c, F), for the columns (i, j) of `pairs`, or for the diagonal.
-
-        Args:
-            share: (tiles, c), the estimated overlap that each tile gives each element.
-            neglect, rounding: a smaller share is skipped; a smaller error allows float32.
-        """
-        kernel = kernels(orbitals)
-
-        def contract(task: Task) -> Array:
-            tile, dtype, columns = task
-            if pairs is None:
-                left = right = _block(orbitals, tile, columns, dtype)
-            else:
-                left, right = (_block(orbitals, tile, side[columns], dtype) for side in pairs)
-            densities = kernel.pair_densities(left, right, tile.pairs)
-            return densities.T @ tile.values.astype(dtype, copy=False)
-
-        out = self.xp.zeros((share.shape[1], self.count))
-        tasks = list(self._tasks(share, neglect, rounding))
-        for (_, _, columns), part in zip(tasks, ordered_map(contract, tasks, out), strict=True):
-            out[columns] += part
-        return out
-
-    def _tasks(self, share: Array, neglect: Any, rounding: Any) -> Iterator[Task]:
-        """Each tile with the columns that it takes in float64, and those that do in float32."""
-        xp = self.xp
-        wanted = share > neglect
-        precise = wanted & (share * _FLOAT32_ERROR > rounding)
-        masks = xp.stack([precise, wanted & ~precise], axis=1)
-        ends = np.cumsum(to_host(masks.sum(2)))
-        columns = xp.flatnonzero(masks) % share.shape[1]
-        for position, (begin, end) in enumerate(zip([0, *ends], ends, strict=False)):
-            tile = self.set.tiles[position // 2]
-            dtype = np.float32 if position % 2 else np.float64
-            size = max(16, self.batch // (32 * max(tile.values.shape)))
-            for first in range(int(begin), int(end), size):
-                yield tile, dtype, columns[first : min(first + size, int(end))]
-
-
-def _block(orbitals: Array, tile: Tile, columns: Array, dtype: Any) -> Array:
-    return orbitals.take(tile.aos, 0).take(columns, 1).astype(dtype, copy=False)
+    def value(self, rotation: Array, h: HFunction) -> float:
+        # The errors of all orbitals' diagonals add up in L, so each must be smaller than usual.
+        orbitals = Panels.of(multiply(self.transpose, rotation, 1e-3 * LEAST_ERROR))
+        return float(h.value(self.tiles.elements(orbitals, orbitals, 0.3 * LEAST_ERROR)).sum())
 
 
 class ScreenedPoint(Point):
-    operators: Screened
-    orbitals: Array
-    sharp = False
+    def __init__(self, *, operators: Screened, orbitals: Panels, **common: Any) -> None:
+        super().__init__(**common)
+        self.operators, self.orbitals = operators, orbitals
 
-    @cached_property
-    def near(self) -> NearPairs:
-        xp, source = self.xp, self.operators
-        weights = self.orbitals * self.orbitals
-        amplitudes = xp.sqrt(kernels(weights).segment_sums(weights, source.set.atom_bounds))
-        neighbours, pair_of, pairs = nearest_neighbours(amplitudes.T @ amplitudes, source.slots)
-        inside, reach = (part.astype(np.float32) for part in source.extents(self.orbitals))
-        i, j = pairs
-        share = xp.sqrt(inside[:, i] * reach[:, j] + inside[:, j] * reach[:, i])
-        # A soft pair's curvature is a small difference of large terms, so it gets more digits.
-        distances = abs(self.distances[i, j])
-        softness = xp.clip(distances / (xp.sort(distances)[len(distances) // 2] + 1e-300), 1e-4, 1)
-        neglect = _NEAR_ERROR * softness * (1e-2 if self.sharp else 1)
-        values = source.elements(self.orbitals, share, neglect, 3 * neglect * softness, pairs)
-        return NearPairs(neighbours, pair_of, values, source.batch)
-
-    def final_value(self) -> float:
-        inside, reach = self.operators.extents(self.orbitals)
-        share = (inside * reach) ** 0.5
-        diagonals = self.operators.elements(self.orbitals, share, _FINAL, 10 * _FINAL)
-        return float(self.h.value(diagonals).sum())
-
-    @cached_property
-    def value_noise(self) -> float:
-        return super().value_noise + self.n * EXACT
+    @property
+    def value_roundoff(self) -> float:
+        return super().value_roundoff + self.n * LEAST_ERROR
 
     def release(self) -> None:
-        self.__dict__.pop("near", None)
+        super().release()
+        self.__dict__.pop("_rows", None)
 
-    def patches(self, groups: Array, whole: bool = False) -> Array:
-        return self.near.patches(groups, self.diagonals)
+    @cached_property
+    def _rows(self) -> Array:
+        """(n, nao) the orbitals' coefficients."""
+        nao, values = self.orbitals.shape[0], self.orbitals.doubles
+        rows = values[:, :nao].swapaxes(1, 2).reshape(-1, nao)  # type: ignore[index]
+        return self.xp.ascontiguousarray(rows[: self.n])
+
+    def closeness(self) -> Array:
+        squares = self.xp.ascontiguousarray(self._rows.T * self._rows.T)
+        weights = kernels(squares).segment_sums(squares, self.operators.atom_bounds)
+        amplitudes = Panels.of(self.xp.sqrt(weights), precise=False)
+        return multiply(amplitudes, amplitudes, 1e-3)
+
+    @cached_property
+    def _separations(self) -> Array:
+        """(n,) about |d_i − d_j| for the orbital j that is most like each.
+
+        The curvature between two like orbitals is a small difference of large terms, so their
+        operators need errors that are small beside this.
+        """
+        distances = abs(self.distances)
+        distances.reshape(-1)[:: self.n + 1] = np.inf
+        squares = distances.min(1) / (abs(self.h.curvature(self.diagonals)).max(1) + 1e-300)
+        return self.xp.sqrt(self.xp.clip(squares, 1e-6, 1.0))
+
+    def _elements(self, first: Array, second: Array, accuracy: float, dtype: Any) -> Array:
+        """(pairs, F) <first|o_F|second>."""
+        xp, source, rows = self.xp, self.operators, self._rows
+        errors = accuracy * xp.minimum(self._separations[first], self._separations[second])
+        # Sixteen pairs share one threshold, so those that need many digits are put together.
+        order = xp.argsort((errors < 0.1 * accuracy).astype(np.int64), kind="stable")
+        out = xp.empty((len(first), source.tiles.count), dtype)
+        size = 16 * max(8, source.batch // (16 * (24 * rows.shape[1] + 16 * out.shape[1])))
+        for start in range(0, len(first), size):
+            part = order[start : start + size]
+            sides = (Panels.of(rows.T, side[part], accuracy < 1e-3) for side in (first, second))
+            out[part] = source.tiles.elements(*sides, errors[part]).astype(dtype, copy=False)
+        return out
+
+    def blocks(self, groups: Array, accuracy: float) -> Array:
+        xp, (count, m) = self.xp, groups.shape
+        lower, upper = map(xp.asarray, np.tril_indices(m, -1))
+        first, second = groups[:, lower].ravel(), groups[:, upper].ravel()
+        values = self._elements(first, second, accuracy, np.float64).reshape(count, len(lower), -1)
+        tensor = xp.empty((count, m * m, values.shape[2]))
+        tensor[:, lower * m + upper] = tensor[:, upper * m + lower] = values
+        tensor[:, :: m + 1] = self.diagonals[groups]
+        return tensor.reshape(count, m, m, -1)
+
+    def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
+        xp, neighbours = self.xp, pairs.neighbours
+        (n, slots), own = neighbours.shape, xp.arange(self.n)[:, None]
+        coupled = neighbours[:, :_COUPLED]
+        width, back = coupled.shape[1], pairs.slot(coupled, own).astype(np.int64)
+        mutual = (back > 0) & (back < width)
+        listed = xp.flatnonzero(mutual & (coupled < own))
+        values = self._elements(listed // width, coupled.take(listed), _NEAR_ACCURACY, np.float32)
+        numbers = xp.zeros(n * width, np.int64)
+        numbers[listed] = xp.arange(len(listed))
+        numbers = numbers.reshape(n, width) + numbers.take(coupled * width + back * mutual)
+        slope = self.h.slope(self.diagonals)
+        slope = (slope - slope.mean(0)).astype(np.float32)
+        curvature = (4 * self.h.curvature(self.diagonals)).astype(np.float32)
+
+        def contract(part: slice) -> tuple[Array, Array, Array]:
+            """For each orbital a of `part`: (V_i)_ab for its neighbours b and i, and its Gram."""
+            off = values.take(numbers[part], axis=0)
+            off *= mutual[part, :, None]
+            fields = off @ slope.take(neighbours[part], axis=0).transpose(0, 2, 1)
+            shared = fields[:, :, 0] + fields[:, :, :width].diagonal(0, 1, 2)
+            centres = neighbours[part, None, :]
+            places = (centres * slots + pairs.slot(centres, own[part, None])) * slots
+            places = places + pairs.slot(centres, coupled[part, :, None])
+            gram = (off * curvature[part, None]) @ off.transpose(0, 2, 1)
+            return places, 2 * fields - shared[:, :, None], gram
+
+        size = max(1, batch // (32 * slots * max(width * 4, slope.shape[1])))
+        parts = [slice(first, first + size) for first in range(0, n, size)]
+        out, grams = xp.zeros((n, slots, slots), np.float32), []
+        for places, fields, gram in ordered_map(contract, parts, out):
+            out.reshape(-1)[places] = fields
+            grams.append(gram)
+        # What belongs to no near pair was written to slot 0, which no step uses.
+        out[:, 0] = out[:, :, 0] = 0
+        out[:, :width, :width] += xp.concatenate(grams)
+        return out
 
     def hessian(self, dtype: Any) -> Product:
-        # The solver asks for float64 where the soft modes need more digits than it had.
-        if dtype is np.float64 and not self.sharp:
-            self.sharp = True
-            self.release()
-        slope, curvature = self.h.slope(self.diagonals), self.h.curvature(self.diagonals)
-        return self.near.hessian(slope, curvature, self.distances, dtype)
+        tiles, orbitals, transpose = self.operators.tiles, self.orbitals, Panels.of(self._rows)
+        slope, curvature = self.h.slope(self.diagonals), 2 * self.h.curvature(self.diagonals)
+        shared = Panels.of(self.lagrangian + self.lagrangian.T)
+        potentials = abs(slope * self.diagonals).sum(1) + 1e-300
+        responses = abs(curvature).max(1) + 1e-300
+        self.__dict__.pop("_rows")
+
+        def product(step: Array, error: "float | Array" = 0.0) -> Array:
+            turn = Panels.of(step)
+            turned = Panels.of(multiply(transpose, turn, error / potentials))
+            response = curvature * tiles.elements(orbitals, turned, error / responses)
+            fields = tiles.fields(turned, slope, error)
+            del turned
+            fields += tiles.fields(orbitals, response, error)
+            out = multiply(orbitals, fields, error)
+            out -= multiply(shared, turn, error)
+            return (out - out.T).astype(dtype, copy=False)
+
+        return product

@@ -1,14 +1,18 @@
-"""Preconditioned conjugate gradients for A x = b, where A need not be positive."""
+"""Preconditioned conjugate gradients for A x = b, where A need not be positive.
+
+The iteration is truncated at a bound on x and at a direction of non-positive curvature, as in
+Steihaug, "The conjugate gradient method and trust regions in large scale optimization" (1983).
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuloc.device import Array, namespace
-from gpuloc.operators.protocol import Product
 
 
 def dot(first: Array, second: Array) -> float:
-    """The inner product over pairs of two antisymmetric matrices."""
+    """The inner product of two vectors over pairs, in which each pair stands twice."""
     return 0.5 * float(first.ravel() @ second.ravel())
 
 
@@ -20,18 +24,18 @@ class Solution:
         step: x.
         residual: b − A x.
         solved: whether the residual got as small as was asked.
-        downhill: the direction p with pᵀAp ≤ 0 at which it stopped, if it met one.
+        indefinite: the direction p with pᵀAp ≤ 0 at which it stopped, if it met one.
     """
 
     step: Array
     residual: Array
     solved: bool = False
-    downhill: Array | None = None
+    indefinite: Array | None = None
 
 
 def conjugate_gradients(
-    product: Product,
-    precondition: Product,
+    product: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
     target: Array,
     *,
     relative: float = 0.0,
@@ -53,15 +57,15 @@ def conjugate_gradients(
     # An upper bound on the largest element of the step, which spares most searches for it.
     reach = 0.0
     for _ in range(limit):
-        if size <= 0 or (size <= goal and float(abs(residual).max()) <= largest):
+        # Each pair stands with both signs, so the largest element is the largest in size.
+        if size <= 0 or (size <= goal and float(residual.max()) <= largest):
             return Solution(step, residual, solved=True)
         image = product(direction)
         curvature = dot(direction, image)
         if curvature <= 0 and bound == math.inf:
-            return Solution(step, residual, downhill=direction)
+            return Solution(step, residual, indefinite=direction)
         length = size / curvature if curvature > 0 else math.inf
         if bound < math.inf:
-            # Antisymmetric, so the largest element is the largest in size.
             reach += length * float(direction.max())
             if reach > bound:
                 room = float(((bound - step) / xp.maximum(direction, 1e-30)).min())

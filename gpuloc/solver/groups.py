@@ -37,7 +37,7 @@ class Groups:
 
 
 def batches(xp: Any, lists: list[list[int]], count: int, budget: int) -> Iterator[Groups]:
-    """`lists` in batches whose patches of `count` operators take about `budget` bytes."""
+    """`lists` in batches whose blocks of `count` operators take about `budget` bytes."""
     size = max(1, budget // (8 * count * max(map(len, lists)) ** 2))
     for first in range(0, len(lists), size):
         yield Groups.of(xp, lists[first : first + size])

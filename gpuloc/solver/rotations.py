@@ -3,19 +3,54 @@
 import math
 from typing import Any
 
-import numpy as np
+from gpuloc.device import Array, Panels, multiply, namespace, normal_noise
+from gpuloc.device.panels import FEW_COLUMNS
 
-from gpuloc.device import Array, namespace, normal_noise
+# Up to this sum of a column's angles, 1 + K + K²/2 is near enough to orthogonal to be made so.
+_LONGEST_SERIES = 3.0
 
 
-def cayley(step: Array) -> Array:
-    """(1 − K/2)⁻¹ (1 + K/2): orthogonal, and exp(K) to second order."""
-    xp = namespace(step)
-    unit = xp.eye(len(step))
-    # Where the series' loss of orthogonality, K⁴/4, is below rounding, it is much cheaper.
-    if float(abs(step).sum(0).max()) < 2e-4:
-        return unit + step + 0.5 * (step @ step)
-    return xp.linalg.solve(unit - 0.5 * step, unit + 0.5 * step)
+def retract(rotation: Array, step: Array, accuracy: float) -> Array:
+    """`rotation` times exp(`step`) to second order, and orthogonal to about `accuracy`.
+
+    Unless that is 0, the products are screened, which suits a large set of local orbitals.
+    """
+    xp, n = namespace(step), len(step)
+    spread = float(abs(step).sum(0).max())
+    if not accuracy or n <= FEW_COLUMNS:
+        unit = xp.eye(n)
+        # Where the series' loss of orthogonality, K⁴/4, is below rounding, it is much cheaper.
+        if spread < 2e-4:
+            return rotation @ (unit + step + 0.5 * (step @ step))
+        return rotation @ xp.linalg.solve(unit - 0.5 * step, unit + 0.5 * step)
+    if spread > _LONGEST_SERIES:
+        half = retract(xp.eye(n), 0.5 * step, accuracy)
+        return orthogonalized(
+            multiply(rotation.T, multiply(half.T, half, accuracy), accuracy), accuracy
+        )
+    packed = Panels.of(step)
+    change = multiply(packed, packed, accuracy)
+    change *= -0.5
+    change += step
+    turned = multiply(rotation.T, change, accuracy)
+    turned += rotation
+    return orthogonalized(turned, accuracy)
+
+
+def orthogonalized(matrix: Array, accuracy: float) -> Array:
+    """The nearly orthogonal `matrix` made so to about `accuracy`, by Newton-Schulz iteration."""
+    n, accuracy = len(matrix), max(accuracy, 1e-16)
+    for _ in range(50):
+        packed = Panels.of(matrix)
+        excess = multiply(packed, packed, accuracy)
+        excess.reshape(-1)[:: n + 1] -= 1
+        excess *= 0.5
+        packed = Panels.of(excess)
+        matrix = matrix - multiply(matrix.T, packed, accuracy)
+        # Each iteration squares the error.
+        if 10 * float(packed.norms.max()) ** 2 < accuracy:
+            break
+    return matrix
 
 
 def polish(rotation: Array, times: int = 1) -> Array:
@@ -25,14 +60,9 @@ def polish(rotation: Array, times: int = 1) -> Array:
     return rotation
 
 
-def nearest_rotation(matrix: Array) -> Array:
-    """M (MᵀM)^(−1/2), the orthogonal matrix nearest to a regular M."""
-    values, vectors = namespace(matrix).linalg.eigh(matrix.T @ matrix)
-    return polish(matrix @ ((vectors / values**0.5) @ vectors.T))
-
-
 def random_rotation(xp: Any, n: int, degrees: float, *key: int) -> Array:
     """exp(X), where X is antisymmetric with normal entries of deviation `degrees`."""
+    # CuPy has no matrix exponential outside cupyx, so the series is summed here, for both devices.
     generator = math.radians(degrees) * xp.tril(normal_noise(xp, (n, n), *key), -1)
     # The spectral radius of X is close to 2 σ √n.
     halvings = max(0, math.ceil(math.log2(8 * math.radians(degrees) * math.sqrt(n) + 1e-9)))
@@ -43,24 +73,3 @@ def random_rotation(xp: Any, n: int, degrees: float, *key: int) -> Array:
     for _ in range(halvings):
         rotation = rotation @ rotation
     return polish(rotation)
-
-
-def pivoted_rotation(candidates: Array) -> Array:
-    """The orbitals nearest to the n most independent of `candidates` (rows, n).
-
-    The rows are chosen as by a QR decomposition with pivoting, without waiting for the device.
-    """
-    xp, n = namespace(candidates), candidates.shape[1]
-    gram = candidates @ candidates.T
-    residual = gram.diagonal().copy()
-    factor = xp.zeros((n, len(gram)))
-    pivots = xp.zeros(n, dtype=np.int64)
-    for k in range(n):
-        pivot = residual.argmax(keepdims=True)
-        row = gram[pivot] - factor[:k, pivot].T @ factor[:k]
-        row /= xp.sqrt(residual[pivot])
-        factor[k : k + 1] = row
-        residual -= row[0] * row[0]
-        pivots[k : k + 1] = pivot
-    chosen = candidates[pivots]
-    return nearest_rotation(chosen.T / xp.sqrt((chosen * chosen).sum(1)))

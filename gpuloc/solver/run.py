@@ -4,110 +4,136 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuloc.device import Array, threads_for
-from gpuloc.operators import Driver, Operators, Point
+from gpuloc.operators import HFunction, Operators, Point
+from gpuloc.operators.protocol import LARGE
+from gpuloc.solver.parameters import SWEEPS
+from gpuloc.solver.rotations import orthogonalized
 from gpuloc.solver.sequential import sequential_sweep
-from gpuloc.solver.state import Ending, Record, Settings
+from gpuloc.solver.state import OptimizerState, Settings, StartResult
 from gpuloc.solver.tournament import tournament_pass
-from gpuloc.solver.trust_region import Finish
+from gpuloc.solver.trust_region import TrustRegion
 
-# The gradient's error that is good enough for choosing patches.
-ROUGH = 3e-2
-# Tournaments end once a pass replaces less than this share of an orbital, on average.
-_QUIET = 2e-3
-_MOST_PASSES = 60
+_ORTHOGONALITY = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The best start's rotation and ending, and (value, starts) of each distinct maximum."""
+    """The best start's rotation and result, and (value, starts) of each distinct maximum."""
 
     rotation: Array
-    ending: Ending
+    best: StartResult
     maxima: list[tuple[float, int]]
 
 
 def maximize(
     operators: Operators,
-    h: Driver,
+    h: HFunction,
     start: Callable[[int], Array],
     settings: Settings,
-    record: Record,
+    state: OptimizerState,
     ties: Array | None = None,
+    rival: Callable[[], Array] | None = None,
 ) -> Outcome:
-    """Run the starts that `record` hasn't finished.
+    """Run the starts that `state` hasn't finished.
 
-    `start(k)` gives the rotation of start k, and the operator `ties` orients the orbitals that
-    L leaves undetermined.
+    Args:
+        start: gives the rotation of each start, by its number.
+        ties: an operator that orients the orbitals that L leaves undetermined.
+        rival: gives a rotation that becomes one more start if it is higher than all have ended.
     """
-    if record.endings and not _still_holds(operators, h, settings, record):
-        record.forget()
-    while len(record.endings) < settings.starts:
+
+    def run(start: Callable[[int], Array]) -> None:
         with threads_for(operators.n):
-            finish = _one_start(operators, h, start, settings, record, ties)
-        point = finish.point
-        point.release()
-        with record.timed("gradients"):
-            value = point.final_value()
-        ending = Ending(value, point.gradient_norm, finish.converged, finish.stable)
-        record.endings.append(ending)
-        if _best(record.endings, settings) is ending:
-            record.best = point.rotation
-        record.next_start()
-        record.save(record)
-        del finish, point
+            finish = _one_start(operators, h, start, settings, state, ties)
+        rotation, value = finish.point.rotation, finish.point.value
+        outcome = finish.point.gradient_norm, finish.converged, finish.stable
+        del finish
+        if operators.n > LARGE or operators.expensive_gradient:
+            # The steps kept the rotation only as orthogonal as their gradients needed.
+            with state.timed("gradients"):
+                rotation = orthogonalized(rotation, _ORTHOGONALITY)
+                value = operators.value(rotation, h)
+        result = StartResult(value, *outcome)
+        state.finished.append(result)
+        if _best(state.finished, settings) is result:
+            state.best = rotation
+        state.next_start()
+        state.save(state)
+
+    if state.finished and not _still_holds(operators, h, settings, state):
+        state.forget()
+    _reopen(state, settings)
+    while len(state.finished) < settings.starts or state.rotation is not None:
+        run(start)
+    if rival is not None and settings.max_steps:
+        rotation, best = rival(), _best(state.finished, settings).value
+        with state.timed("gradients"):
+            value = operators.value(rotation, h)
+        if value > best + 0.1 * _resolution(best, settings):
+            run(lambda _: rotation)
     maxima: list[tuple[float, int]] = []
-    for value in sorted((e.value for e in record.endings if e.stable), reverse=True):
+    for value in sorted((e.value for e in state.finished if e.stable), reverse=True):
         if maxima and maxima[-1][0] - value <= _resolution(value, settings):
             maxima[-1] = (maxima[-1][0], maxima[-1][1] + 1)
         else:
             maxima.append((value, 1))
-    return Outcome(record.best, _best(record.endings, settings), maxima)
+    return Outcome(state.best, _best(state.finished, settings), maxima)
 
 
 def tournaments(
-    operators: Operators, point: Point, record: Record, batch: int, passes: int, quiet: float
+    operators: Operators,
+    point: Point,
+    state: OptimizerState,
+    batch: int,
+    passes: int,
+    settled: float,
 ) -> Point:
-    """Up to `passes` passes, until one replaces less than `quiet` of an orbital."""
+    """Up to `passes` passes, until one replaces less than `settled` of an orbital."""
     for _ in range(passes):
-        with record.timed("tournament"):
+        with state.timed("tournament"):
             rotation, moved = tournament_pass(point, batch)
         point.release()
-        with record.timed("gradients"):
-            point = operators.at(rotation, point.h, ROUGH if moved > quiet else 1e-3)
-        record.sweeping = moved > quiet
-        record.step("sweep", point)
-        if not record.sweeping:
+        with state.timed("gradients"):
+            point = operators.at(
+                rotation, point.h, SWEEPS.gradient_error if moved > settled else 1e-3
+            )
+        state.sweeping = moved > settled
+        state.step("sweep", point)
+        if not state.sweeping:
             break
     return point
 
 
 def _one_start(
     operators: Operators,
-    h: Driver,
+    h: HFunction,
     start: Callable[[int], Array],
     settings: Settings,
-    record: Record,
+    state: OptimizerState,
     ties: Array | None,
-) -> Finish:
-    resumed = record.rotation is not None
-    with record.timed("start"):
-        rotation = record.rotation if resumed else start(len(record.endings))
-    with record.timed("gradients"):
-        point = operators.at(rotation, h, ROUGH if record.sweeping else 0.0)
+) -> TrustRegion:
+    resumed = state.rotation is not None
+    with state.timed("start"):
+        rotation = state.rotation if resumed else start(len(state.finished))
+    with state.timed("gradients"):
+        point = operators.at(rotation, h, SWEEPS.gradient_error if state.sweeping else 1e-3)
     h.check(point.diagonals)
+    if point.error and point.gradient_norm < 3 * point.error:
+        with state.timed("gradients"):
+            point = operators.at(rotation, h, settings.final_error)
     if not resumed:
-        record.step("start", point)
+        state.step("start", point)
     # Orbitals that are stationary already go straight to the stability test.
-    if record.sweeping and point.gradient_norm > settings.tol and not settings.sequential:
-        passes = min(_MOST_PASSES, settings.max_steps) - record.steps
-        quiet = _QUIET * (5 if operators.costly else 1)
-        point = tournaments(operators, point, record, settings.batch, passes, quiet)
-    record.sweeping = False
-    finish = Finish(operators, point, settings, record)
+    if state.sweeping and point.gradient_norm > settings.tol and not settings.sequential:
+        passes = min(SWEEPS.most_passes, settings.max_steps) - state.steps
+        settled = SWEEPS.settled_if_expensive if operators.expensive_gradient else SWEEPS.settled
+        point = tournaments(operators, point, state, settings.batch, passes, settled)
+    state.sweeping = False
+    finish = TrustRegion(operators, point, settings, state)
     del point
 
     def plain_sweep() -> None:
-        with record.timed("sweeps"):
+        with state.timed("sweeps"):
             finish.accept(operators.at(sequential_sweep(finish.point), h), "sweep")
 
     if operators.n < 2 or finish.point.scale == 0:
@@ -118,12 +144,35 @@ def _one_start(
     return finish
 
 
-def _still_holds(operators: Operators, h: Driver, settings: Settings, record: Record) -> bool:
+def _still_holds(
+    operators: Operators, h: HFunction, settings: Settings, state: OptimizerState
+) -> bool:
     """Whether a restored best rotation is as near to stationary for these operators as it was."""
-    with record.timed("gradients"):
-        point = operators.at(record.best, h)
-    recorded = _best(record.endings, settings).gradient_norm
-    return point.gradient_norm <= 2 * max(recorded, settings.tol, point.noise)
+    with state.timed("gradients"):
+        point = operators.at(state.best, h, settings.final_error)
+    recorded = _best(state.finished, settings).gradient_norm
+    return point.gradient_norm <= 2 * max(recorded, settings.tol, point.roundoff)
+
+
+def _reopen(state: OptimizerState, settings: Settings) -> None:
+    """Go back to the first restored start that used up its steps, if it may now take more."""
+    for number, result in enumerate(state.finished):
+        if result.stable or state.steps_of(number) >= settings.max_steps:
+            continue
+        # Only the best start's rotation was kept.
+        best = state.finished.index(_best(state.finished, settings))
+        rotation = state.best
+        state.next_start()
+        if best == number == 0:
+            state.history = [step for step in state.history if step.start == 0]
+            state.finished, state.best = [], None
+            state.rotation, state.sweeping = rotation, state.history[-1].phase != "newton"
+        elif best < number:
+            state.history = [step for step in state.history if step.start < number]
+            del state.finished[number:]
+        else:
+            state.forget()
+        return
 
 
 def _resolution(value: float, settings: Settings) -> float:
@@ -131,11 +180,11 @@ def _resolution(value: float, settings: Settings) -> float:
     return max(2 * settings.tol * min(1.0, 100 * abs(value)), 1e-13 * abs(value))
 
 
-def _best(endings: list[Ending], settings: Settings) -> Ending:
+def _best(finished: list[StartResult], settings: Settings) -> StartResult:
     """The highest; among equals a verified one, and then the earliest."""
-    best = endings[0]
-    for ending in endings[1:]:
-        margin = _resolution(ending.value, settings)
-        if ending.value > best.value + (-margin if ending.stable > best.stable else margin):
-            best = ending
+    best = finished[0]
+    for result in finished[1:]:
+        margin = _resolution(result.value, settings)
+        if result.value > best.value + (-margin if result.stable > best.stable else margin):
+            best = result
     return best

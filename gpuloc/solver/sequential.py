@@ -8,7 +8,7 @@ from gpuloc.solver.tournament import safeguard
 def sequential_sweep(point: Point) -> Array:
     """The rotation after one visit to every pair i > j, on the whole (n, n, F) tensor."""
     xp, n, h = point.xp, point.n, point.h
-    tensor = point.patches(xp.arange(n)[None], whole=True)[0]
+    tensor = point.blocks(xp.arange(n)[None], 0.0)[0]
     rotation = point.rotation.copy()
     for i in range(n):
         for j in range(i):
@@ -17,7 +17,7 @@ def sequential_sweep(point: Point) -> Array:
             change = slope[0] - slope[1]
             a = elements[2] ** 2 * curvature.sum(0) / 4 - (elements[0] - elements[1]) * change / 8
             a, b = a.sum(), (elements[2] * change).sum() / 2
-            angle = xp.arctan2(b, -a) / 4 * (xp.hypot(a, b) > point.noise)
+            angle = xp.arctan2(b, -a) / 4 * (xp.hypot(a, b) > point.roundoff)
             if h.exponent not in (2, 3):
                 angle = safeguard(elements, angle, h)
             c, s = xp.cos(angle), xp.sin(angle)

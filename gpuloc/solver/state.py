@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from gpuloc.device import Array
 from gpuloc.operators import Point
 from gpuloc.result import Step
+from gpuloc.solver.parameters import NEWTON
 
 logger = logging.getLogger(__name__)
-FIRST_RADIUS = 0.3
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Settings:
     """The options of `localize`, and two more.
 
     Attributes:
-        batch: the bytes for one batch of patches.
+        batch: the bytes for one batch of blocks.
         shells: whether to try other orientations of d shells.
     """
 
@@ -31,9 +31,14 @@ class Settings:
     batch: int = 32_000_000
     shells: bool = False
 
+    @property
+    def final_error(self) -> float:
+        """The error of a gradient that can show convergence, for operators of ordinary size."""
+        return min(NEWTON.final_error * self.tol, NEWTON.largest_final_error)
+
 
 @dataclass(frozen=True, eq=False)
-class Ending:
+class StartResult:
     """Where one start ended. `value` is that of the operators and h that the solver sees."""
 
     value: float
@@ -43,52 +48,78 @@ class Ending:
 
 
 @dataclass(eq=False)
-class Record:
+class OptimizerState:
     """Progress so far.
 
     Attributes:
         rotation: the running start's latest, or None between starts.
         sweeping: whether that start is still in its tournament phase.
         radius: the trust radius.
-        endings: of the finished starts.
+        finished: the results of the finished starts.
         best: the rotation of the best of those.
         first_pass, region: for a region, the rotation of all orbitals that came before, and those
             of its columns that the other rotations act on.
         progress: called with a stage and a line of detail.
         save: called after every step.
+        outward: turns `rotation` or `best` into the form in which it is saved.
     """
 
     history: list[Step] = field(default_factory=list)
     rotation: Array | None = None
     sweeping: bool = True
-    radius: float = FIRST_RADIUS
-    endings: list[Ending] = field(default_factory=list)
+    radius: float = NEWTON.first_radius
+    finished: list[StartResult] = field(default_factory=list)
     best: Array | None = None
     first_pass: Array | None = None
     region: Array | None = None
     timings: dict[str, float] = field(default_factory=dict)
     progress: Callable[[str, str], None] = lambda stage, detail: None
-    save: Callable[["Record"], None] = lambda record: None
+    save: Callable[["OptimizerState"], None] = lambda state: None
+    outward: Callable[[Array], Array] = lambda rotation: rotation
+
+    @contextmanager
+    def expressed_in(
+        self, inward: Callable[[Array], Array], outward: Callable[[Array], Array]
+    ) -> Iterator[None]:
+        """Hold `rotation` and `best` in the basis that the two functions convert to and from."""
+        before, self.outward = self.outward, outward
+        self._convert(inward)
+        try:
+            yield
+        except (MemoryError, RuntimeError):
+            # The run may be tried again, in a basis that is made anew.
+            self._convert(outward)
+            raise
+        finally:
+            self.outward = before
+
+    def _convert(self, change: Callable[[Array], Array]) -> None:
+        self.rotation, self.best = (
+            a if a is None else change(a) for a in (self.rotation, self.best)
+        )
 
     @property
     def steps(self) -> int:
         """How many the running start has taken."""
-        return sum(s.start == len(self.endings) and s.phase != "start" for s in self.history)
+        return self.steps_of(len(self.finished))
+
+    def steps_of(self, start: int) -> int:
+        return sum(s.start == start and s.phase != "start" for s in self.history)
 
     def forget(self) -> None:
         """Drop every start, finished or not."""
-        self.history, self.endings, self.best = [], [], None
+        self.history, self.finished, self.best = [], [], None
         self.next_start()
 
     def next_start(self) -> None:
-        self.rotation, self.sweeping, self.radius = None, True, FIRST_RADIUS
+        self.rotation, self.sweeping, self.radius = None, True, NEWTON.first_radius
 
     def step(self, phase: str, point: Point) -> None:
-        self.history.append(Step(len(self.endings), phase, point.value, point.gradient_norm))
+        self.history.append(Step(len(self.finished), phase, point.value, point.gradient_norm))
         self.rotation = point.rotation
         detail = f"step {self.steps}, gradient {point.gradient_norm:.1e}"
-        if self.endings:
-            detail = f"start {len(self.endings) + 1}, {detail}"
+        if self.finished:
+            detail = f"start {len(self.finished) + 1}, {detail}"
         logger.debug("%s: %s, value %.9f, radius %.2g", phase, detail, point.value, self.radius)
         self.save(self)
         self.progress(phase, detail)

@@ -1,7 +1,7 @@
 """Jacobi sweeps in round-robin order, which make the large rotations.
 
 A sweep over m orbitals has m − 1 rounds, and a round turns m/2 disjoint pairs at once. A large
-set is cut into patches that each hold their own tournament in the same launches, and that are
+set is cut into blocks that each hold their own tournament in the same launches, and that are
 drawn anew for every pass.
 """
 
@@ -10,15 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, kernels, namespace, normal_noise
-from gpuloc.operators import Driver, Point
-from gpuloc.operators.protocol import SINGLE
+from gpuloc.operators import HFunction, Point
+from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.groups import Groups, batches, cluster, pack
+from gpuloc.solver.parameters import SWEEPS
 from gpuloc.solver.rotations import polish
-
-# Up to this many orbitals are one patch; more are cut into patches of PATCH.
-WHOLE = 32
-PATCH = 20
-_SWEEPS = 2
 
 
 def schedule(m: int) -> np.ndarray:
@@ -30,9 +26,9 @@ def schedule(m: int) -> np.ndarray:
 
 
 def sweep(
-    tensor: Array, rotation: Array, rounds: Array, sizes: Array, h: Driver, flat: float
+    tensor: Array, rotation: Array, rounds: Array, sizes: Array, h: HFunction, flat: float
 ) -> None:
-    """One tournament in every patch of `tensor` (B, m, m, F), in place and without waiting."""
+    """One tournament in every block of `tensor` (B, m, m, F), in place and without waiting."""
     kernel = kernels(tensor)
     for number in range(len(rounds)):
         pairs = rounds[number]
@@ -45,7 +41,7 @@ def sweep(
         kernel.rotate_pairs(tensor, rotation, pairs, angles)
 
 
-def safeguard(elements: Array, angles: Array, h: Driver) -> Array:
+def safeguard(elements: Array, angles: Array, h: HFunction) -> Array:
     """Of θ and θ/4 the one that raises L more, or 0 if neither raises it."""
     xp = namespace(angles)
     first, second, coupling = elements[0], elements[1], elements[2]
@@ -59,17 +55,19 @@ def safeguard(elements: Array, angles: Array, h: Driver) -> Array:
 
 
 def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
-    """Sweep every patch once or twice.
+    """Sweep every block once or twice.
 
     Returns:
         The new rotation, and the mean share of an orbital that was replaced.
     """
-    xp, n = point.xp, point.n
-    lists = [list(range(n))] if n <= WHOLE else pack(cluster(_urgency(point), PATCH), PATCH)
+    xp, n, size = point.xp, point.n, SWEEPS.block_size
+    lists = (
+        [list(range(n))] if n <= SWEEPS.single_block else pack(cluster(_urgency(point), size), size)
+    )
     rotation = point.rotation.T.copy()
     kept = xp.zeros(())
-    for groups in batches(xp, lists, point.patch_width, batch):
-        turn = _play(point, groups, np.float64 if n <= SINGLE else np.float32)
+    for groups in batches(xp, lists, point.block_width, batch):
+        turn = _sweep_blocks(point, groups, np.float64 if n <= LARGE else np.float32)
         rows = groups.members.ravel()[groups.live]
         turned = turn.transpose(0, 2, 1) @ rotation[groups.members]
         rotation[rows] = turned.reshape(-1, n)[groups.live]
@@ -80,36 +78,38 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
 def _urgency(point: Point) -> Array:
     """Each pair's angle, as estimated from the gradient and the orbitals' unlikeness."""
     distances = abs(point.distances)
-    return (abs(point.gradient) + 1e-4 * point.noise**0.5) / (distances + 1e-3 * point.noise**0.5)
+    return (abs(point.gradient) + 1e-4 * point.roundoff**0.5) / (
+        distances + 1e-3 * point.roundoff**0.5
+    )
 
 
-def _play(point: Point, groups: Groups, dtype: Any) -> Array:
+def _sweep_blocks(point: Point, groups: Groups, dtype: Any) -> Array:
     """(B, m, m) rotations that the tournaments give."""
     xp, (count, m) = point.xp, groups.members.shape
-    tensor = point.patches(groups.members)
+    tensor = point.blocks(groups.members, SWEEPS.angle_accuracy)
     if point.h.exponent == 2:
-        tensor = _fold(tensor)
+        tensor = folded(tensor, 1)
     tensor = xp.ascontiguousarray(tensor, dtype=dtype)
     rotation = xp.zeros((count, m, m), dtype=dtype) + xp.eye(m, dtype=dtype)
     rounds = xp.asarray(schedule(m))
-    flat = point.noise * (1 if dtype is np.float64 else 1e4)
-    for _ in range(_SWEEPS):
+    flat = point.roundoff * (1 if dtype is np.float64 else 1e4)
+    for _ in range(SWEEPS.sweeps_a_pass):
         sweep(tensor, rotation, rounds, groups.sizes, point.h, flat)
     return polish(rotation.astype(np.float64), 2)
 
 
-def _fold(tensor: Array) -> Array:
-    """For h = x², the same patches with smaller and fewer operators.
+def folded(tensor: Array, sketches: int) -> Array:
+    """For h = x², the same blocks with smaller and fewer operators.
 
     Each operator loses its mean diagonal. Many are then mixed down to the span of the diagonals,
-    which keeps the gradient exact, and of a sketch of the rest.
+    which keeps the gradient exact, and of `sketches` × m random combinations of the rest.
     """
     xp, (count, m, _, width) = namespace(tensor), tensor.shape
     rows = tensor.reshape(count, m * m, width)
     diagonals = rows[:, :: m + 1]
     diagonals -= diagonals.mean(1, keepdims=True)
-    if width <= 3 * m:
+    if width <= (2 + sketches) * m:
         return rows.reshape(tensor.shape)
-    sketch = normal_noise(xp, (m, m * m), 0) @ rows
+    sketch = normal_noise(xp, (sketches * m, m * m), 0) @ rows
     basis = xp.linalg.qr(xp.concatenate([diagonals, sketch], axis=1).transpose(0, 2, 1))[0]
     return (rows @ basis).reshape(count, m, m, -1)

@@ -1,4 +1,9 @@
-"""The second-order finish: trust-region Newton steps until a maximum is verified."""
+"""The second-order finish: trust-region Newton steps until a maximum is verified.
+
+This is the Riemannian trust-region method of Absil, Baker and Gallivan, "Trust-region methods on
+Riemannian manifolds" (2007), on the orthogonal group. Its subproblems are solved by Steihaug's
+truncated conjugate gradients, and its region bounds the largest angle.
+"""
 
 import logging
 import math
@@ -7,47 +12,53 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuloc.device import Array, threads_for
-from gpuloc.operators import Driver, Operators, Point
-from gpuloc.operators.protocol import SINGLE
+from gpuloc.operators import HFunction, Operators, Point
+from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.cg import dot
-from gpuloc.solver.local import TROUBLE, patched_rotation, troubled_patches
-from gpuloc.solver.model import Model
-from gpuloc.solver.rotations import cayley
+from gpuloc.solver.local import solved_blocks, troubled_blocks
+from gpuloc.solver.model import Model, NearModel, WholeModel
+from gpuloc.solver.parameters import NEWTON
+from gpuloc.solver.preconditioner import Modes
+from gpuloc.solver.rotations import retract
 from gpuloc.solver.shells import reorient_shells
-from gpuloc.solver.state import Record, Settings
+from gpuloc.solver.state import OptimizerState, Settings
 from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)
-WIDEST = 0.5
 
 
-def direct_rise(before: Point, after: Point) -> float:
+def direct_increase(before: Point, after: Point) -> float:
     """L(after) − L(before) term by term, never as a difference of totals."""
     return float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
 
 
-def rise(before: Point, after: Point, step: Array) -> float:
-    """`direct_rise`, or where that is noise, the trapezoid rule on the two gradients."""
-    direct = direct_rise(before, after)
-    noise = max(before.value_noise, after.value_noise)
-    return direct if abs(direct) > 10 * noise else 0.5 * dot(before.gradient + after.gradient, step)
+def increase(before: Point, after: Point, step: Array) -> float:
+    """`direct_increase`, or where that is round-off, the trapezoid rule on the two gradients."""
+    direct = direct_increase(before, after)
+    if abs(direct) > 10 * max(before.value_roundoff, after.value_roundoff):
+        return direct
+    return 0.5 * (dot(before.gradient, step) + dot(after.gradient, step))
 
 
-class Finish:
-    """Takes `point` to a maximum. Afterwards `converged` and `stable` say what was shown."""
+class TrustRegion:
+    """Takes `point` to a maximum. Afterwards `converged` and `stable` say what was shown.
+
+    A large set, or one whose gradients are expensive, takes its steps from the near model for as
+    long as they converge. The stability test always uses the whole Hessian.
+    """
 
     def __init__(
-        self, operators: Operators, point: Point, settings: Settings, record: Record
+        self, operators: Operators, point: Point, settings: Settings, state: OptimizerState
     ) -> None:
-        self.operators, self.settings, self.record = operators, settings, record
+        self.operators, self.settings, self.state = operators, settings, state
         self.point = point
-        self.h: Driver = point.h
-        self.dtype: type = np.float32 if point.n > SINGLE else np.float64
+        self.h: HFunction = point.h
         self.converged = self.stable = False
+        self._screened = self._near = point.n > LARGE or operators.expensive_gradient
         self._model: Model | None = None
         self._drift = 0.0
-        self._stalled = False
-        self._patchings = 6 if point.n > SINGLE else 0
+        self._stalled, self._stalls = False, 0
+        self._block_solves = NEWTON.most_block_solves if self._near else 0
 
     @property
     def tolerance(self) -> float:
@@ -55,10 +66,9 @@ class Finish:
         return self.settings.tol * min(1.0, 100 * self.point.scale)
 
     @property
-    def flat(self) -> float:
-        """The curvature that can't be told from none."""
-        least = 1e-6 * min(1.0, 100 * self.point.scale)
-        return max(least * (10 if self.dtype is np.float32 else 1), self.point.noise, 1e-300)
+    def zero_curvature(self) -> float:
+        least = NEWTON.zero_curvature_single if self._near else NEWTON.zero_curvature
+        return max(least * min(1.0, 100 * self.point.scale), self.point.roundoff, 1e-300)
 
     def run(self, climb: Callable[[], None] | None = None, ties: Array | None = None) -> None:
         """Iterate with `climb`, by default a Newton step, while steps remain.
@@ -66,224 +76,272 @@ class Finish:
         The operator `ties` orients the orbitals that L leaves undetermined.
         """
         shells = self.settings.shells
+        settling = 0 if climb or self._screened else NEWTON.most_settling_steps
         while True:
-            # Late enough for the shells' surroundings to be right, and before the dear last digits.
-            if shells and self.point.gradient_norm < 1e-2 and not self._exhausted():
+            if shells and self.point.gradient_norm < NEWTON.shell_gradient and self._steps_left():
                 shells = False
                 self._reorient()
-            if self.point.error and (self._near() or self._exhausted()):
-                self._refine(0.0)
-            self.converged = self._near()
-            if self.converged and (self._settled() or self._exhausted()):
-                if ties is not None and not self._exhausted():
+            inexact = self.point.error > 1.5 * self._final_error()
+            if inexact and (self._stationary() or not self._steps_left()):
+                self.point = self._at(self.point.rotation, 0.0)
+            self.converged = self._stationary()
+            # Under the round-off floor's estimate, steps go on for as long as they still help.
+            settled = self.point.gradient_norm <= self.tolerance or self._stalled
+            if self.converged and (settled or not self._steps_left()):
+                if ties is not None and self._steps_left():
                     self._orient(ties)
                     ties = None
+                elif settling and self._steps_left() and self._unsettled():
+                    settling -= 1
+                    self._newton_step()
                 elif not self._leave_saddle():
                     return
-            elif self._exhausted():
+            elif not self._steps_left():
                 return
             else:
                 (climb or self._newton_step)()
 
     def accept(self, point: Point, phase: str, angle: float = math.inf) -> None:
-        self._stalled = point.gradient_norm > 0.5 * self.point.gradient_norm
+        self._stalled = point.gradient_norm > NEWTON.stall * self.point.gradient_norm
         self.point.release()
         self.point = point
         self._drift += angle
-        # A model stays good while the orbitals hardly move.
-        if self._drift > (1e-2 if self.operators.costly else 3e-3) or self._stalled:
+        allowed = NEWTON.near_model_drift if self._near else NEWTON.model_drift
+        if self._drift > allowed or self._stalled:
             self._model = None
-        self.record.step(phase, point)
+        self.state.step(phase, point)
+
+    def _stationary(self) -> bool:
+        return self.point.gradient_norm <= max(self.tolerance, self.point.roundoff)
+
+    def _unsettled(self) -> bool:
+        if self.point.gradient_norm <= self.point.roundoff:
+            return False
+        angle = self._current_model().largest_angle(self.point.gradient)
+        return angle > NEWTON.settled_angle * self.settings.tol
+
+    def _steps_left(self) -> bool:
+        return self.state.steps < self.settings.max_steps
+
+    def _final_error(self) -> float:
+        return max(
+            self.settings.final_error * min(1.0, 100 * self.point.scale),
+            NEWTON.final_error * self.point.roundoff,
+        )
+
+    def _at(self, rotation: Array, error: float) -> Point:
+        """The point there, with a gradient that is good to `error` or can show convergence."""
+        with self.state.timed("gradients"):
+            return self.operators.at(rotation, self.h, max(error, self._final_error()))
+
+    def _turned(self, point: Point, step: Array, error: float) -> Array:
+        # A loss of orthogonality changes the gradient in proportion to the terms that cancel in it.
+        accuracy = max(error, self._final_error()) / point.scale if self._screened else 0.0
+        with self.state.timed("rotations"):
+            return retract(point.rotation, step, accuracy)
+
+    def _move(self, point: Point, step: Array, error: float) -> Point:
+        return self._at(self._turned(point, step, error), error)
+
+    def _current_model(self) -> Model:
+        if self._model is None:
+            point, batch, zero = self.point, self.settings.batch, self.zero_curvature
+            with self.state.timed("hessian"):
+                if self._near:
+                    self._model = NearModel.at(point, zero, batch)
+                else:
+                    modes = Modes.of_all_pairs(point, np.float64, batch)
+                    self._model = WholeModel.at(point, modes, zero, self._screened)
+            self._drift = 0.0
+        return self._model
+
+    def _use_whole_hessian(self) -> None:
+        """Leave the near model, whose error has come to matter for some nearly flat mode."""
+        if self._near:
+            logger.debug("the steps go on with the whole Hessian")
+            self._near, self._model = False, None
+
+    def _newton_step(self) -> None:
+        state, size = self.state, self.point.gradient_norm
+        error = min(NEWTON.largest_error, NEWTON.relative_error * size)
+        if self.point.error > max(min(NEWTON.largest_error, 0.1 * size), 2 * self._final_error()):
+            self.point = self._at(self.point.rotation, error)
+            return
+        point, model, radius = self.point, self._current_model(), state.radius
+        relative = max(size, NEWTON.tightest_solve, 0.1 * self.tolerance / size)
+        relative = NEWTON.near_solve if self._near else min(NEWTON.loosest_solve, relative)
+        largest = max((NEWTON.near_solve if self._near else 0.3) * size, 0.3 * self.tolerance)
+        with state.timed("hessian"):
+            proposal = model.propose(point.gradient, radius, relative, largest)
+        angle, predicted = proposal.angle, proposal.predicted
+        # A step that may well converge gets a gradient that can show it.
+        error *= size > 30 * self.tolerance
+        troubled = angle > NEWTON.troubled_angle and self._block_solves
+        if troubled and self._solve_blocks(proposal.step, error):
+            return
+        point.release()
+        trial = self._move(point, proposal.step, error)
+        actual = increase(point, trial, proposal.step)
+        logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
+        if actual < NEWTON.correction_ratio * predicted and angle > NEWTON.long_step:
+            trial, actual = self._correct(model, trial, actual, predicted, angle, error)
+        # The slope along such a step is about the tolerance, so it can't have mattered much.
+        slight = predicted < 30 * self.tolerance * angle
+        if slight and trial.gradient_norm > NEWTON.stall * size:
+            self._use_whole_hessian()
+            if angle > 1e-4:
+                trial, actual = self._polish(model, trial, actual)
+        unresolved = abs(predicted) <= 10 * max(point.roundoff, point.error) * angle
+        if unresolved and trial.gradient_norm < size:
+            self.accept(trial, "newton", angle)
+            return
+        if actual < NEWTON.poor_ratio * predicted or actual <= 0:
+            state.radius = max(NEWTON.shrink * min(angle, radius), 1e-9)
+        elif actual > NEWTON.good_ratio * predicted:
+            recovered = min(10 * radius, NEWTON.recovered_radius)
+            state.radius = min(NEWTON.largest_radius, max(radius, NEWTON.grow * angle, recovered))
+        if actual > 0:
+            self.accept(trial, "newton", angle)
+        else:
+            self._stalled = True
+            state.step("newton", point)
+        self._stalls += self._stalled
+        if self._stalled and (angle < NEWTON.short_step or self._stalls >= NEWTON.most_stalls):
+            self._use_whole_hessian()
+
+    def _solve(self, operators: Operators, start: Point) -> Array:
+        """The rotation to a block's own maximum."""
+        settings = Settings(tol=1e-5, max_steps=30, batch=self.settings.batch)
+        inner = TrustRegion(operators, start, settings, OptimizerState())
+        with threads_for(operators.n):
+            inner.run()
+        return inner.point.rotation
 
     def _orient(self, ties: Array) -> None:
         rotation = break_ties(self.point, ties, 0.1 * self.tolerance)
         if rotation is not None:
-            with self.record.timed("gradients"):
-                trial = self.operators.at(rotation, self.h)
-            if direct_rise(self.point, trial) > -self.tolerance:
+            trial = self._at(rotation, 0.0)
+            if direct_increase(self.point, trial) > -self.tolerance:
                 self.accept(trial, "ties")
 
-    def _near(self) -> bool:
-        return self.point.gradient_norm <= max(self.tolerance, self.point.noise)
-
-    def _settled(self) -> bool:
-        """Under the rounding floor's estimate, go on for as long as steps still help."""
-        return self.point.gradient_norm <= self.tolerance or self._stalled
-
-    def _exhausted(self) -> bool:
-        return self.record.steps >= self.settings.max_steps
-
-    def _refine(self, error: float) -> None:
-        with self.record.timed("gradients"):
-            self.point = self.operators.at(self.point.rotation, self.h, error)
-
-    def _current_model(self) -> Model:
-        if self._model is None:
-            with self.record.timed("hessian"):
-                self._model = Model(self.point, self.dtype, self.flat, self.settings.batch)
-            self._drift = 0.0
-        return self._model
-
-    def _move(self, point: Point, step: Array, error: float) -> Point:
-        with self.record.timed("gradients"):
-            return self.operators.at(point.rotation @ cayley(step), self.h, error)
-
-    def _newton_step(self) -> None:
-        record, size = self.record, self.point.gradient_norm
-        if self.point.error > min(1e-3, 0.1 * size):
-            self._refine(min(1e-3, 1e-3 * size))
-            return
-        point, model, radius = self.point, self._current_model(), record.radius
-        relative = min(0.1, max(size, 1e-3, 0.1 * self.tolerance / size))
-        if self.operators.costly:
-            relative = 0.003
-        with record.timed("hessian"):
-            largest = max((0.003 if self.operators.costly else 0.3) * size, 0.3 * self.tolerance)
-            proposal = model.propose(point.gradient, radius, relative, largest)
-        angle = proposal.angle
-        # The new gradient is of second order in the step, and needs to be known to a few digits.
-        error = min(1e-3, 1e-3 * size, 1e-2 * angle**2)
-        if angle > TROUBLE and self._patchings and self._patch(proposal.step, error):
-            return
-        point.release()
-        trial = self._move(point, proposal.step, error)
-        gain = rise(point, trial, proposal.step)
-        logger.debug("angle %.1e, gain %.2e of %.2e", angle, gain, proposal.gain)
-        if gain < 0.5 * proposal.gain and angle > 0.02:
-            trial, gain = self._correct(model, trial, gain, proposal.gain, angle, error)
-        # The slope along this step is about the tolerance, so it can't have mattered much.
-        slight = proposal.gain < 30 * self.tolerance * angle
-        if slight and trial.gradient_norm > 0.5 * size:
-            self._sharpen()
-        if slight and trial.gradient_norm > 0.5 * size and angle > 1e-4:
-            trial, gain = self._polish(model, trial, gain)
-        unresolved = abs(proposal.gain) <= 10 * max(point.noise, point.error) * angle
-        if unresolved and trial.gradient_norm < size:
-            self.accept(trial, "newton", angle)
-            return
-        if gain < 0.25 * proposal.gain or gain <= 0:
-            record.radius = max(0.3 * min(angle, radius), 1e-9)
-        elif gain > 0.6 * proposal.gain:
-            record.radius = min(WIDEST, max(radius, 2.5 * angle, min(10 * radius, 0.01)))
-        if gain > 0:
-            self.accept(trial, "newton", angle)
-        else:
-            self._stalled = True
-            record.step("newton", point)
-        if self._stalled and angle < 1e-3:
-            self._sharpen()
-
-    def _sharpen(self) -> None:
-        if self.dtype is np.float32:
-            self.dtype, self._model = np.float64, None
-
-    def _solve(self, operators: Operators, start: Point) -> Array:
-        """The rotation to a patch's own maximum."""
-        settings = Settings(tol=1e-5, max_steps=30, batch=self.settings.batch)
-        finish = Finish(operators, start, settings, Record())
-        with threads_for(operators.n):
-            finish.run()
-        return finish.point.rotation
-
     def _reorient(self) -> None:
-        with self.record.timed("patches"):
+        with self.state.timed("blocks"):
             rotation = reorient_shells(self.point, self._solve, self.settings.batch)
         if rotation is not None:
-            with self.record.timed("gradients"):
-                trial = self.operators.at(rotation, self.h, self.point.error)
-            # The neighbours have yet to relax, so an inexact value may hide the gain.
-            if direct_rise(self.point, trial) > -trial.n * trial.error:
+            trial = self._at(rotation, self.point.error)
+            # The neighbours have yet to relax, so an inexact value may hide the increase.
+            if direct_increase(self.point, trial) > -trial.n * trial.error:
                 self.accept(trial, "newton")
 
-    def _patch(self, step: Array, error: float) -> bool:
+    def _solve_blocks(self, step: Array, error: float) -> bool:
         """Take `step`, but solve outright where it is long. True if that raised L."""
-        point, batch = self.point, self.settings.batch
-
-        with self.record.timed("patches"):
-            most = point.n // (30 if self.operators.costly else 100)
-            rotation = patched_rotation(
-                point, step, troubled_patches(step, most), self._solve, batch
-            )
+        point, step = self.point, step.copy()
+        with self.state.timed("blocks"):
+            most = max(1, point.n // (30 if self.operators.expensive_gradient else 100))
+            blocks = troubled_blocks(step, 0.3 * NEWTON.troubled_angle, most)
+            turns = solved_blocks(point, blocks, self._solve, self.settings.batch)
+        for members, _ in turns:
+            step[members[:, None], members] = 0
         point.release()
-        with self.record.timed("gradients"):
-            trial = self.operators.at(rotation, self.h, error)
-        self._patchings -= 1
-        if direct_rise(point, trial) <= 0:
-            self._patchings = 0
+        rotation = self._turned(point, step, error)
+        for members, turn in turns:
+            rotation[:, members] = rotation[:, members] @ turn
+        trial = self._at(rotation, error)
+        self._block_solves -= 1
+        if direct_increase(point, trial) <= 0:
+            self._block_solves = 0
             return False
         self.accept(trial, "newton")
         return True
 
     def _correct(
-        self, model: Model, trial: Point, gain: float, hoped: float, angle: float, error: float
+        self,
+        model: Model,
+        trial: Point,
+        actual: float,
+        predicted: float,
+        angle: float,
+        error: float,
     ) -> tuple[Point, float]:
         """Let the stiff modes relax after a long step, as a soft mode's valley is curved."""
         for _ in range(2):
-            with self.record.timed("hessian"):
+            with self.state.timed("hessian"):
                 proposal = model.relax(trial.gradient, angle)
-            if gain + proposal.gain < 0:
+            if actual + proposal.predicted < 0:
                 break
             relaxed = self._move(trial, proposal.step, error)
-            more = rise(trial, relaxed, proposal.step)
-            logger.debug("relaxed by %.1e, gain %.2e of %.2e", proposal.angle, more, proposal.gain)
+            more = increase(trial, relaxed, proposal.step)
+            logger.debug("relaxed by %.1e, increase %.2e", proposal.angle, more)
             if more <= 0:
                 break
-            trial, gain = relaxed, gain + more
-            if gain > 0.5 * hoped:
+            trial, actual = relaxed, actual + more
+            if actual > NEWTON.correction_ratio * predicted:
                 break
-        return trial, gain
+        return trial, actual
 
-    def _polish(self, model: Model, trial: Point, gain: float) -> tuple[Point, float]:
+    def _polish(self, model: Model, trial: Point, actual: float) -> tuple[Point, float]:
         """Converge the stiff modes alone, since a step along a flat one stirs them up again."""
         while (size := trial.gradient_norm) > self.tolerance:
-            with self.record.timed("hessian"):
+            with self.state.timed("hessian"):
                 proposal = model.propose(trial.gradient, 1e-3, 0.01, 0.03 * size, size**0.5)
             polished = self._move(trial, proposal.step, 0.0)
             if polished.gradient_norm > 0.7 * size:
                 break
-            trial, gain = polished, gain + rise(trial, polished, proposal.step)
-        return trial, gain
+            trial, actual = polished, actual + increase(trial, polished, proposal.step)
+        return trial, actual
+
+    def _whole_model(self) -> WholeModel:
+        """This very point's whole Hessian. An earlier point's preconditioner will do."""
+        model = self._current_model()
+        if isinstance(model, WholeModel) and not self._drift:
+            return model
+        modes = model.modes
+        if isinstance(model, NearModel):
+            modes = modes.widened(model.pairs, self.point.distances)
+        # Two Hessians at once would double the peak memory.
+        self._model = None
+        del model
+        return WholeModel.at(self.point, modes, self.zero_curvature, self._screened)
 
     def _leave_saddle(self) -> bool:
         """Test the Hessian. True if the point was a saddle and has been left."""
-        if self._model is not None and self._drift:
-            # An earlier point's preconditioner will do, but the verdict needs this Hessian.
-            with self.record.timed("stability"):
-                self._model.refresh(self.point)
-        tolerance = self.flat
+        self.state.progress("stability", "testing the Hessian")
+        with self.state.timed("stability"):
+            model = self._whole_model()
+        tolerance = self.zero_curvature
         for attempt in range(6):
-            model = self._current_model()
-            self.record.progress("stability", "testing the Hessian")
-            with self.record.timed("stability"):
-                found = model.test(tolerance, self.settings.seed, self.record.steps, attempt)
-            if found.downhill is None:
+            with self.state.timed("stability"):
+                found = model.test(tolerance, self.settings.seed, self.state.steps, attempt)
+            if found.indefinite is None:
                 self.stable = found.solved
                 return False
-            direction = found.downhill / float(found.downhill.max())
+            # L has positive curvature along this direction.
+            direction = found.indefinite / float(found.indefinite.max())
             curvature = dot(direction, model.hessian(direction)) / dot(direction, direction)
+            logger.debug("curvature %.2e found by the stability test", curvature)
             better = self._search(model, direction.astype(np.float64))
             if better is not None:
-                if self._exhausted():
+                if not self._steps_left():
                     return False
-                self.record.radius = max(self.record.radius, 0.1)
+                self.state.radius = max(self.state.radius, 0.1)
                 self.accept(better, "saddle")
                 self.converged = False
                 return True
             # L doesn't rise that way, so the curvature was the residual gradient's or rounding's.
             tolerance = 3 * max(tolerance, curvature)
-            if tolerance > 1e3 * self.flat:
+            if tolerance > 1e3 * self.zero_curvature:
                 break
         return False
 
     def _search(self, model: Model, direction: Array) -> Point | None:
         """A point along ±`direction` that is higher than the gradient alone would make it."""
-        slope = dot(self.point.gradient, direction)
-        for angle in (0.4, 0.1, 0.025, 0.005):
+        point, slope = self.point, dot(self.point.gradient, direction)
+        for angle in NEWTON.escape_angles:
             step = math.copysign(angle, slope) * direction
-            trial = self._move(self.point, step, 0.0)
-            gain = rise(self.point, trial, step)
-            if gain <= 0 and angle > 0.02:
-                trial, gain = self._correct(model, trial, gain, 0.0, angle, 0.0)
-            if gain > max(self.point.noise * angle, 0.1 * self.flat * angle**2):
+            trial = self._move(point, step, 0.0)
+            actual = increase(point, trial, step)
+            if actual <= 0 and angle > NEWTON.long_step:
+                trial, actual = self._correct(model, trial, actual, 0.0, angle, 0.0)
+            if actual > max(point.roundoff * angle, 0.1 * self.zero_curvature * angle**2):
                 return trial
         return None

@@ -27,7 +27,7 @@ def watch(form, size):
 
 
 watch(Dense, lambda self: self.matrices.nbytes)
-watch(Screened, lambda self: sum(tile.values.nbytes for tile in self.set.tiles))
+watch(Screened, lambda self: sum(int(t.far_singles.any(1).sum()) for t in self.tiles.tiles))
 
 
 def compare(name, **options):

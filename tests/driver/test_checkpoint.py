@@ -8,8 +8,9 @@ import pytest
 
 import gpuloc
 from gpuloc.driver import checkpoint
-from gpuloc.driver.guess import Convention
+from gpuloc.driver.ordering import Ordering
 from tests import oracle
+from tests.jobs import peptide
 from tests.molecules import occupied
 
 
@@ -49,8 +50,8 @@ def test_a_region_resumes_rightly_where_its_first_pass_would_differ(version, tmp
         with np.load(options["checkpoint"]) as saved:
             header, best = json.loads(saved["header"].item()), saved["best"]
         np.savez(options["checkpoint"], header=json.dumps(header | {"version": 1}), best=best)
-    arrange = Convention.arrange
-    monkeypatch.setattr(Convention, "arrange", lambda self, turn: arrange(self, turn)[:, ::-1])
+    arrange = Ordering.arrange
+    monkeypatch.setattr(Ordering, "arrange", lambda self, turn: arrange(self, turn)[:, ::-1])
     stages = []
     again = gpuloc.localize(mol, coeff, progress=lambda s, _: stages.append(s), **options)
     tensor = oracle.operators(mol, again.mo_coeff[:, list(again.region)], "npl")
@@ -137,3 +138,29 @@ def test_each_version_opens_as_written_and_a_later_one_asks_for_an_upgrade(versi
     else:
         result = gpuloc.localize_operators(tensor, checkpoint=path)
         assert result.history[1].value == 0.5 and result.value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("starts", [1, 3])
+def test_a_run_that_used_up_its_steps_goes_on_when_given_more(starts, tmp_path):
+    mol, coeff = occupied("hydroxylamine")
+    options = {"starts": starts, "checkpoint": tmp_path / "run.npz"}
+    with pytest.warns(gpuloc.ConvergenceWarning):
+        first = gpuloc.localize(mol, coeff, max_steps=2, **options)
+    second = gpuloc.localize(mol, coeff, **options)
+    assert second.stable and second.history[:3] == first.history[:3]
+    assert second.value == pytest.approx(gpuloc.localize(mol, coeff, starts=starts).value, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", ["auto", "given"])
+def test_a_large_sets_checkpoint_holds_rotations_of_the_callers_orbitals(start, tmp_path):
+    """That is what the first release stored, whose solver had no basis of its own."""
+    mol, coeff = peptide()
+    options = {"method": "boys", "start": start, "checkpoint": tmp_path / "run.npz"}
+    with pytest.raises(KeyboardInterrupt):
+        gpuloc.localize(mol, coeff, progress=stop_after(2), **options)
+    resumed = gpuloc.localize(mol, coeff, **options)
+    with np.load(options["checkpoint"]) as saved:
+        overlaps = abs(saved["best"].T @ resumed.rotation)
+    assert resumed.stable and overlaps.max(0).min() == pytest.approx(1, abs=1e-12)
+    assert start == "auto" or overlaps.trace() == pytest.approx(176)

@@ -1,4 +1,4 @@
-"""The paths that only large sets take: screening, float32, patches, regions, memory limits."""
+"""The paths that only large sets take: screening, float32, blocks, regions, memory limits."""
 
 import re
 import tracemalloc
@@ -7,27 +7,13 @@ from functools import cache
 import numpy as np
 import pytest
 from pyscf import gto, scf
-from scipy.linalg import eigh
 
 import gpuloc
-from bench.speed.structures import helix
 from gpuloc.device import memory
 from gpuloc.functionals import npl
 from gpuloc.operators import Dense
 from tests import oracle
-
-
-@cache
-def peptide():
-    """Extended Hückel orbitals of nine alanines, with their cores: 176 on 93 atoms."""
-    mol = gto.M(atom=helix(90), basis="sto-3g", verbose=0)
-    overlap = mol.intor("int1e_ovlp")
-    levels = {"H1s": -0.5, "C2s": -0.79, "C2p": -0.42, "N2s": -0.96, "N2p": -0.49}
-    levels |= {"O2s": -1.19, "O2p": -0.54}
-    own = np.array([levels.get(s + shell, -3.0) for _, s, shell, _ in mol.ao_labels(fmt=False)])
-    fock = 0.875 * (own[:, None] + own) * overlap
-    np.fill_diagonal(fock, own)
-    return mol, eigh(fock, overlap)[1][:, : mol.nelectron // 2]
+from tests.jobs import peptide
 
 
 @cache
@@ -82,7 +68,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_need_and_what_helps():
 
 @pytest.mark.parametrize("method", ["npl", "boys", "pm", "ibo"])
 def test_the_least_limit_that_is_accepted_is_honoured(method, monkeypatch):
-    monkeypatch.setattr("gpuloc.driver.search.resident_memory", lambda: 0)
+    monkeypatch.setattr("gpuloc.driver.options.resident_memory", lambda: 0)
     limit = 5.0
     while True:
         tracemalloc.start()

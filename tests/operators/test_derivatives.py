@@ -4,33 +4,36 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from gpuloc.device import Budget, Device
-from gpuloc.driver.checks import fragment_atoms
-from gpuloc.functionals import CHARGES, FUNCTIONALS, Job, npl
-from gpuloc.operators import Driver
+from gpuloc.functionals import CHARGES, FUNCTIONALS, npl
+from gpuloc.operators import HFunction
+from gpuloc.solver.model import NearModel
 from tests import oracle
+from tests.jobs import make_job
 from tests.molecules import occupied
 
-SOFTPLUS = Driver.custom(
+SOFTPLUS = HFunction.custom(
     lambda x: np.logaddexp(0, x), lambda x: 1 / (1 + np.exp(-x)), lambda x: 0.5 / (1 + np.cosh(x))
 )
-DRIVERS = {"2": Driver.power(2), "4": Driver.power(4), "2.5": Driver.power(2.5), "own": SOFTPLUS}
+FUNCTIONS = {
+    "2": HFunction.power(2),
+    "4": HFunction.power(4),
+    "2.5": HFunction.power(2.5),
+    "own": SOFTPLUS,
+}
 CASES = [
-    *((m, None, h) for m in ("npl", "screened", "ndl", "boys", "ibo") for h in DRIVERS),
+    *((m, None, h) for m in ("npl", "screened", "ndl", "boys", "ibo") for h in FUNCTIONS),
     *((m, None, "2") for m in ("er", "vn")),
     *(("pm", charges, "2") for charges in CHARGES),
 ]
 
 
 def build(method, h, monkeypatch, charges=None, batch=10**7):
-    mol, coeff = occupied("hydroxylamine")
     if method == "screened":
         monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
-    budget, overlap = Budget(10**10, 0, batch, ""), mol.intor("int1e_ovlp")
-    atoms = fragment_atoms(mol, None)
-    arrays = (coeff, overlap, overlap @ coeff)
-    job = Job(mol, *arrays, Device(), budget, h, atoms, coeff, lambda *_: None, charges)
-    operators = FUNCTIONALS["npl" if method == "screened" else method].plan(job).build().operators
+    job = make_job(*occupied("hydroxylamine"), h=h, charges=charges, batch=batch)
+    operators = (
+        FUNCTIONALS["npl" if method == "screened" else method].plan(job).build(job).operators
+    )
     assert (operators.storage == "screened") == (method == "screened")
     return operators
 
@@ -45,10 +48,9 @@ def antisymmetric(seed, n=9):
 def test_gradient_and_hessian_products_match_finite_differences(
     method, charges, h, batch, monkeypatch
 ):
-    h = DRIVERS[h]
-    monkeypatch.setattr("gpuloc.operators.screened._NEAR_ERROR", 1e-12)
+    h = FUNCTIONS[h]
     # Second differences would magnify what screening leaves out of the value.
-    monkeypatch.setattr("gpuloc.operators.screened.EXACT", 1e-13)
+    monkeypatch.setattr("gpuloc.operators.screened.LEAST_ERROR", 1e-14)
     operators = build(method, h, monkeypatch, charges, batch)
     start, a, b = expm(antisymmetric(0)), antisymmetric(1), antisymmetric(2)
     point = operators.at(start, h)
@@ -67,35 +69,24 @@ def test_gradient_and_hessian_products_match_finite_differences(
 
 
 @pytest.mark.parametrize("method", ["npl", "screened", "ndl", "boys", "pm", "ibo"])
-def test_patches_are_blocks_of_the_defining_tensor(method, monkeypatch):
+def test_blocks_are_those_of_the_defining_tensor(method, monkeypatch):
     mol, coeff = occupied("hydroxylamine")
-    monkeypatch.setattr("gpuloc.operators.screened._NEAR_ERROR", 1e-12)
-    h, turn, group = DRIVERS["4"], expm(antisymmetric(3)), np.array([7, 0, 3, 4])
+    h, turn, group = FUNCTIONS["4"], expm(antisymmetric(3)), np.array([7, 0, 3, 4])
     point = build(method, h, monkeypatch).at(turn, h)
     tensor = oracle.operators(mol, coeff, "npl" if method == "screened" else method)
     expected = (turn.T @ tensor @ turn)[:, group[:, None], group].transpose(1, 2, 0)
-    found = point.patches(group[None])[0]
+    found = point.blocks(group[None], 0.0)[0]
     # Populations come with their operators in another order.
     np.testing.assert_allclose(np.sort(found), np.sort(expected), atol=1e-7)
 
 
-@pytest.mark.parametrize("error", [0, 1e-5, 1e-3])
-def test_a_screened_gradient_is_about_as_accurate_as_was_asked(error, monkeypatch):
-    h, turn = DRIVERS["2"], expm(0.1 * antisymmetric(4))
-    exact = build("npl", h, monkeypatch).at(turn, h)
-    rough = build("screened", h, monkeypatch).at(turn, h, error)
-    assert abs(rough.gradient - exact.gradient).max() < 5 * max(error, 2e-8)
-    assert rough.error == error
-
-
-def test_gradients_summed_by_increments_stay_exact(monkeypatch):
-    h, turn = DRIVERS["2"], expm(0.1 * antisymmetric(4))
-    dense, screened = build("npl", h, monkeypatch), build("screened", h, monkeypatch)
-    depths = []
-    for seed in range(8):
-        turn = turn @ expm(1e-4 * antisymmetric(seed))
-        exact, summed = dense.at(turn, h), screened.at(turn, h)
-        depths.append(screened._base.increments)
-        assert abs(summed.gradient - exact.gradient).max() < 1e-7
-        assert summed.value == pytest.approx(exact.value, abs=1e-8)
-    assert depths == [0, 1, 2, 3, 4, 5, 0, 1]
+@pytest.mark.parametrize(("method", "charges", "h"), CASES)
+def test_the_near_hessian_of_all_pairs_is_the_whole_hessian(method, charges, h, monkeypatch):
+    monkeypatch.setattr("gpuloc.operators.screened._NEAR_ACCURACY", 1e-7)
+    point = build(method, FUNCTIONS[h], monkeypatch, charges).at(
+        expm(antisymmetric(0)), FUNCTIONS[h]
+    )
+    model, step = NearModel.at(point, 1e-6, 10**7), antisymmetric(1)
+    whole = point.hessian(np.float64)(step)
+    near = model.hessian(model.pairs.gather(step).astype(np.float32))
+    np.testing.assert_allclose(near, model.pairs.gather(whole), atol=2e-5 * abs(whole).max())

@@ -130,3 +130,24 @@ def test_the_plain_sweep_reaches_the_same_maximum(method):
     plain = gpuloc.localize(mol, coeff, method=method, solver="sequential", start="random")
     assert {step.phase for step in plain.history} == {"start", "sweep"} and plain.stable
     assert plain.value == pytest.approx(gpuloc.localize(mol, coeff, method=method).value, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_soft_mode_ends_at_its_best_angle_whatever_the_start(seed):
+    """Von Niessen's softest mode in ethene has a curvature of 2e-4, so 1e-6 leaves it 5e-3 rad."""
+    mol, coeff = occupied("ethene")
+    best = gpuloc.localize(mol, coeff, method="vn", tol=1e-11).mo_coeff
+    found = gpuloc.localize(mol, best, method="vn", start="random", angle=1, seed=seed).mo_coeff
+    np.testing.assert_allclose(found, best, atol=1e-4)
+
+
+def test_localizing_localized_orbitals_never_ends_lower():
+    missed = 0
+    for seed in range(4):
+        tensor = np.random.default_rng(seed).normal(size=(12, 8, 8))
+        tensor += tensor.transpose(0, 2, 1).copy()
+        best = gpuloc.localize_operators(tensor, starts=6, angle=60)
+        missed += gpuloc.localize_operators(tensor).value < best.value - 1e-3
+        again = gpuloc.localize_operators(best.rotation.T @ tensor @ best.rotation)
+        assert again.stable and again.value > best.value - 1e-8
+    assert missed

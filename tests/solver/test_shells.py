@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.operators import Dense, Driver
+from gpuloc.operators import Dense, HFunction
 from gpuloc.solver.shells import find_shells, reorient_shells
 
 
@@ -28,7 +28,7 @@ def shell_with_two_maxima():
 
 def test_a_shell_on_a_lower_maximum_is_moved_to_a_higher_one_and_left_there():
     tensor, gap = shell_with_two_maxima()
-    operators, h = Dense(tensor, 10**7), Driver.power(2)
+    operators, h = Dense(tensor, 10**7), HFunction.power(2)
     point = operators.at(np.eye(15), h)
     assert [(size, sorted(patch[:size])) for size, patch in find_shells(point)][:1] == [
         (5, [0, 1, 2, 3, 4])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpuloc.operators import Dense, Driver
+from gpuloc.operators import Dense, HFunction
 from gpuloc.solver.groups import cluster, pack
 from gpuloc.solver.rotations import random_rotation
 from gpuloc.solver.tournament import schedule, sweep, tournament_pass
@@ -37,7 +37,7 @@ def test_a_sweep_equals_a_plain_loop_over_its_pairs(n):
         givens[j, i], givens[i, j] = np.sin(angle), -np.sin(angle)
         expected, turn = givens.T @ expected @ givens, turn @ givens
     patch, rotation = tensor.transpose(1, 2, 0)[None].copy(), np.eye(6)[None]
-    sweep(patch, rotation, schedule(6), np.array([n]), Driver.power(2), 0.0)
+    sweep(patch, rotation, schedule(6), np.array([n]), HFunction.power(2), 0.0)
     np.testing.assert_allclose(rotation[0], turn, atol=1e-12)
     np.testing.assert_allclose(patch[0].transpose(2, 0, 1), expected, atol=1e-11)
 
@@ -45,7 +45,7 @@ def test_a_sweep_equals_a_plain_loop_over_its_pairs(n):
 @settings(derandomize=True, max_examples=30, deadline=None, database=None)
 @given(st.integers(0, 999), st.integers(1, 4), st.integers(2, 45), st.sampled_from([2, 3, 4, 8]))
 def test_a_pass_is_a_rotation_that_never_lowers_the_value(seed, count, n, p):
-    tensor, h = symmetric(seed, count, n), Driver.power(p)
+    tensor, h = symmetric(seed, count, n), HFunction.power(p)
     point = Dense(tensor, 10**6).at(np.eye(n), h)
     rotation, _ = tournament_pass(point, 10**4)
     np.testing.assert_allclose(rotation.T @ rotation, np.eye(n), atol=1e-13)

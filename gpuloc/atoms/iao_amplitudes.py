@@ -1,0 +1,86 @@
+"""Orbitals' amplitudes on the IAOs, worked out on the device without forming the IAOs.
+
+With the notation of `iao`, everything follows from matrices over the m reference functions:
+
+    T = S₂₁ C     c = S₂⁻¹ T     N = S₂₁ S⁻¹ S₁₂     Q = N c     R = Q (cᵀ Q)⁻¹     W = R cᵀ T
+
+    Aᵀ S A = N − R Qᵀ − T Tᵀ + T Wᵀ + W Tᵀ          Aᵀ S C = W
+
+Here C are the occupied orbitals, and the amplitudes are (Aᵀ S A)^(−1/2) Aᵀ S C.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuloc.atoms.iao import LEAST_WEIGHT
+from gpuloc.atoms.minimal import reference
+from gpuloc.device import Array, Panels, multiply, namespace
+from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
+from gpuloc.integrals import moments
+from gpuloc.integrals.shells import Shells
+
+# The amplitudes keep each orbital's norm to within this, or something was too nearly singular.
+_NORM_ERROR = 1e-7
+
+
+def iao_amplitudes(
+    mol: Any, shells: Shells, coeff: Array, occupied: Array | None, accuracy: float
+) -> tuple[Array, np.ndarray] | None:
+    """The (m, n) amplitudes of `coeff`, and each IAO's atom.
+
+    The result is None unless the orbitals are occupied ones and every matrix is well conditioned.
+    `iao.build` takes the other cases, and names the cause where there are no IAOs.
+    """
+    xp, minimal = namespace(coeff), reference(mol)
+    defining = coeff if occupied is None else occupied
+    if not 0 < defining.shape[1] <= len(minimal.atoms):
+        return None
+    small = shells.alike(minimal.mol)
+
+    def product(left: Any, right: Any) -> Array:
+        return multiply(left, right, 10 * accuracy)
+
+    try:
+        overlap = moments.integrals(shells, shells, error=0.01 * accuracy)[0]
+        s_coeff = product(overlap, coeff)
+        norms, within = (coeff * s_coeff).sum(0), product(defining, s_coeff)
+        gram = within if occupied is None else product(defining, product(overlap, defining))
+        factor = cholesky(overlap)
+        del overlap, s_coeff
+        cross = moments.integrals(shells, small, error=accuracy)[0]
+        overlaps, projected = product(cross, defining), solve_triangular(factor, cross)
+        del factor, cross
+        projected = Panels.of(projected) if accuracy else projected
+        metric = product(projected, projected)
+        del projected
+
+        # Printed coefficients are not quite orthonormal, and the formulas need that they are.
+        if float(abs(gram - xp.eye(len(gram))).max()) > 1e-10:
+            factor = cholesky(gram)
+            overlaps, within = (
+                solve_triangular(factor, overlaps.T).T,
+                solve_triangular(factor, within),
+            )
+
+        factor = cholesky(moments.integrals(small, small, error=accuracy)[0])
+        inside = solve_triangular(factor, overlaps)
+        weights = product(inside, inside)
+        cholesky(weights - LEAST_WEIGHT * xp.eye(len(weights)))
+        plain = solve_triangular(factor, inside, transposed=True)
+        images = product(metric, plain)
+        factor = cholesky(product(plain, images))
+        del plain, inside, gram
+        images = solve_triangular(factor, images.T)
+        polarized = product(images, solve_triangular(factor, weights))
+        del factor, weights
+        metric -= product(images, images)
+        mixed = product(overlaps.T, (polarized - 0.5 * overlaps).T)
+        metric += mixed
+        metric += mixed.T
+        del mixed, images, overlaps
+        amplitudes = inverse_root_times(metric, product(polarized.T, within), 100 * accuracy)
+    except np.linalg.LinAlgError:
+        return None
+    lost = float(abs((amplitudes * amplitudes).sum(0) - norms).max())
+    return (amplitudes, small.ao_atoms) if lost < _NORM_ERROR else None

@@ -1,0 +1,203 @@
+// What lets one kernel text run on both a CPU and a GPU.
+//
+// A kernel works on 16 columns at once, which are its lanes. On a CPU the lanes are SIMD vectors,
+// and on a GPU they are 16 neighbouring threads, each of which holds one number. Everything in a
+// kernel that is not a `Lanes` has the same value in all 16 lanes.
+
+typedef long long Index;
+constexpr int LANES = 16;
+#define KERNEL extern "C" GLOBAL void
+
+#ifndef GPULOC_HOST
+
+#define GLOBAL __global__
+#define INLINE __device__ __forceinline__
+#define UNROLL _Pragma("unroll")
+#define UNROLLED
+
+template <class T> struct Lanes {
+    typedef T Part;
+    static constexpr int WIDTH = 1, PARTS = 1;
+    T part[1];
+    INLINE T& operator[](int) { return part[0]; }
+};
+constexpr int OWN_LANES = 1;
+INLINE int first_lane() { return threadIdx.x % LANES; }
+INLINE int lowest_lane(unsigned) { return 0; }
+INLINE Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
+
+template <class Work> INLINE void each_element(Index count, Work work) {
+    if (thread_number() < count) work(thread_number());
+}
+template <class Work> INLINE void each_item(Index rows, Index chunks, Work work) {
+    const Index item = thread_number() / LANES;
+    if (item < rows * chunks) work(item / chunks, item % chunks);
+}
+template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
+    atomicAdd(target + first_lane(), value.part[0]);
+}
+INLINE void count_work(double* tally, double singles, double doubles) {
+    if (tally && !first_lane()) atomicAdd(tally, singles * LANES), atomicAdd(tally + 1, doubles * LANES);
+}
+
+#else
+
+#include <math.h>
+
+#include <algorithm>
+#include <atomic>
+#include <mutex>
+#include <thread>
+#include <vector>
+#ifdef __SSE2__
+#include <xmmintrin.h>
+#endif
+
+#define GLOBAL
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+// Marks a lambda whose loops can be unrolled once it is inlined.
+#define UNROLLED __attribute__((always_inline))
+
+#if defined(__AVX512F__)
+constexpr int VECTOR_BYTES = 64;
+#elif defined(__AVX__)
+constexpr int VECTOR_BYTES = 32;
+#else
+constexpr int VECTOR_BYTES = 16;
+#endif
+
+template <class T> struct Lanes {
+    typedef T Part __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
+    static constexpr int WIDTH = VECTOR_BYTES / sizeof(T), PARTS = LANES / WIDTH;
+    Part part[PARTS];
+    T& operator[](int lane) { return ((T*)part)[lane]; }
+};
+constexpr int OWN_LANES = LANES;
+INLINE int first_lane() { return 0; }
+INLINE int lowest_lane(unsigned bits) { return __builtin_ctz(bits); }
+
+static thread_local Index thread_count = 1;
+extern "C" void set_threads(Index count) { thread_count = count; }
+
+// Hands out ranges of 0 to `count`, at most `longest` each, to the threads.
+template <class Work> static void share_out(Index count, Index longest, Work work) {
+    const Index threads = std::min(thread_count, count);
+    const Index length = std::max<Index>(1, std::min(longest, count / (8 * thread_count)));
+    std::atomic<Index> next(0);
+    auto worker = [&] {
+#ifdef __SSE2__
+        // Products of orbitals' tails underflow, and subnormal numbers are very slow.
+        const unsigned mode = _mm_getcsr();
+        _mm_setcsr(mode | 0x8040);
+#endif
+        for (Index first; (first = next.fetch_add(length)) < count;)
+            work(first, std::min(count, first + length));
+#ifdef __SSE2__
+        _mm_setcsr(mode);
+#endif
+    };
+    std::vector<std::thread> others;
+    try {
+        while ((Index)others.size() + 1 < threads) others.emplace_back(worker);
+    } catch (const std::exception&) {
+        // The system allows no more threads, so those that did start share the work.
+    }
+    worker();
+    for (auto& other : others) other.join();
+}
+
+// Calls `work(i)` for each i below `count`. It uses no lanes.
+template <class Work> INLINE void each_element(Index count, Work work) {
+    share_out(count, 4096, [&](Index first, Index last) {
+        for (Index i = first; i < last; ++i) work(i);
+    });
+}
+// Calls `work(row, chunk)` for each combination. One thread takes all the rows of a chunk, in
+// order, so `add_to` needs no lock for memory that belongs to the chunk.
+template <class Work> INLINE void each_item(Index rows, Index chunks, Work work) {
+    share_out(chunks, 8, [&](Index first, Index last) {
+        for (Index row = 0; row < rows; ++row)
+            for (Index chunk = first; chunk < last; ++chunk) work(row, chunk);
+    });
+}
+template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
+    UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
+        ((typename Lanes<T>::Part*)target)[p] += value.part[p];
+}
+// Adds multiply-adds for each lane to the benchmark's count, if one is being kept.
+INLINE void count_work(double* tally, double singles, double doubles) {
+    static std::mutex lock;
+    if (!tally) return;
+    std::lock_guard<std::mutex> held(lock);
+    tally[0] += singles * LANES, tally[1] += doubles * LANES;
+}
+
+#endif
+
+#define EACH_PART UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
+
+template <class T> INLINE Lanes<T> load(const T* source) {
+    Lanes<T> out;
+    EACH_PART out.part[p] = ((const typename Lanes<T>::Part*)(source + first_lane()))[p];
+    return out;
+}
+template <class T> INLINE void store(T* target, const Lanes<T>& value) {
+    EACH_PART ((typename Lanes<T>::Part*)(target + first_lane()))[p] = value.part[p];
+}
+template <class T> INLINE Lanes<T> filled(T value) {
+    Lanes<T> out;
+    EACH_PART out.part[p] = value - typename Lanes<T>::Part{};
+    return out;
+}
+template <class T> INLINE Lanes<T> operator+(Lanes<T> a, const Lanes<T>& b) {
+    EACH_PART a.part[p] += b.part[p];
+    return a;
+}
+template <class T> INLINE Lanes<T> operator-(Lanes<T> a, const Lanes<T>& b) {
+    EACH_PART a.part[p] -= b.part[p];
+    return a;
+}
+template <class T> INLINE Lanes<T> operator*(Lanes<T> a, const Lanes<T>& b) {
+    EACH_PART a.part[p] *= b.part[p];
+    return a;
+}
+template <class T> INLINE Lanes<T> operator*(T factor, Lanes<T> a) {
+    EACH_PART a.part[p] *= factor;
+    return a;
+}
+INLINE Lanes<double> widened(Lanes<float> value) {
+    Lanes<double> out;
+    UNROLL for (int lane = 0; lane < OWN_LANES; ++lane) out[lane] = value[lane];
+    return out;
+}
+INLINE Lanes<double> widened(const Lanes<double>& value) { return value; }
+// A bit for each of this thread's lanes that is below `limit`.
+INLINE unsigned lanes_below(Lanes<double>& values, double limit) {
+    unsigned bits = 0;
+    UNROLL for (int lane = 0; lane < OWN_LANES; ++lane) bits |= unsigned(values[lane] < limit) << lane;
+    return bits;
+}
+template <class T> INLINE T larger(T a, T b) { return a > b ? a : b; }
+template <class T> INLINE T smaller(T a, T b) { return a < b ? a : b; }
+
+// sums[r] += Σ_k matrix[r × row_step + k × column_step] × source(k), for four rows r.
+// Every product here is built from this one loop, whose sums stay in registers.
+template <class T, class Source>
+INLINE void four_rows(Lanes<T>* sums, const T* matrix, Index row_step, Index column_step,
+                      int length, Source source) {
+    constexpr int ROWS = Lanes<T>::PARTS > 2 ? 2 : 4;
+    UNROLL for (int first = 0; first < 4; first += ROWS) {
+        Lanes<T> held[ROWS];
+        UNROLL for (int r = 0; r < ROWS; ++r) held[r] = sums[first + r];
+        for (int k = 0; k < length; ++k) {
+            const Lanes<T> factor = source(k);
+            UNROLL for (int r = 0; r < ROWS; ++r)
+                held[r] = held[r] + matrix[(first + r) * row_step + k * column_step] * factor;
+        }
+        UNROLL for (int r = 0; r < ROWS; ++r) sums[first + r] = held[r];
+    }
+}
+
+// A sum of products in float32 is good to about this share of its largest term.
+constexpr float SINGLE_ERROR = 2e-7f;

@@ -1,0 +1,189 @@
+"""Operators over pairs of AOs, stored as low-rank tiles, and the two products with them.
+
+A tile holds the pairs whose charge lies in one small region. Distant nuclei give a smooth
+potential there, so its (pairs, F) matrix is `values` (pairs, rank) times `far` (rank, F), with a
+rank that doesn't grow with the molecule. The columns of `values` fall in size. Each segment of
+32 pairs keeps only the panels of 4 columns that matter, and a product uses only those that
+matter to the 16 orbitals at hand.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gpuloc.device import native
+from gpuloc.device.arrays import Array, namespace, to_host
+from gpuloc.device.native import LANES
+from gpuloc.device.panels import Panels, chunk_thresholds, unpacked
+
+# These are also in the kernels' text.
+SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
+_SINGLE_ERROR = np.float32(2e-7)
+# Many skipped segments add up in one result, so each must be this much below the error allowed.
+_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """One tile. Its fields are in the order that the kernels expect.
+
+    Attributes:
+        first, second: (pairs,) int32, the two AOs of each pair.
+        starts: (2, segments + 1) int32, each segment's first panel in `singles` and in `doubles`.
+        tails: (segments, panels) the largest size in that panel and all later ones.
+        reach: (AOs / 16,) the square root of the largest size that involves each block of AOs.
+        singles: (stored panels, 4, 32) float32.
+        doubles: again in float64, the panels that float32 would round too much.
+        far_singles, far_doubles: (rank, padded F), with rows of length 1.
+    """
+
+    first: Array
+    second: Array
+    starts: Array
+    tails: Array
+    reach: Array
+    singles: Array
+    doubles: Array
+    far_singles: Array
+    far_doubles: Array
+
+    @classmethod
+    def of(cls, values: Array, far: Array, pairs: Array, nao: int, least: float) -> "Tile":
+        """From `values`, `far` and the AO `pairs` (2, pairs), all padded with zeros.
+
+        Elements of `values` are kept to within `least`.
+        """
+        xp, segments, panels = namespace(values), len(values) // SEGMENT, len(far) // PANEL
+        tails, counts = _measure(values, least)
+        starts = xp.cumsum(counts, axis=1).astype(np.int32)
+        stored = to_host(starts[:, -1]).tolist()
+        singles = xp.empty((stored[0], PANEL, SEGMENT), np.float32)
+        doubles = xp.empty((stored[1], PANEL, SEGMENT))
+        if native.available("tiles", values):
+            arguments = (values, segments, panels, starts, singles, doubles)
+            native.launch("tiles", "pack_segments", segments, *arguments)
+        else:
+            blocks = values.reshape(segments, SEGMENT, panels, PANEL).transpose(0, 2, 3, 1)
+            singles[:], doubles[:] = (blocks[np.arange(panels) < c[1:, None]] for c in counts)
+        reach = xp.zeros(-(-nao // LANES), np.float32)
+        sizes = xp.ascontiguousarray(xp.broadcast_to(tails[:, :1], (2, segments, SEGMENT)))
+        xp.maximum.at(reach, (pairs // LANES).ravel(), sizes.ravel())
+        return cls(
+            first=pairs[0].astype(np.int32),
+            second=pairs[1].astype(np.int32),
+            starts=starts,
+            tails=tails,
+            reach=xp.sqrt(reach),
+            singles=singles,
+            doubles=doubles,
+            far_singles=far.astype(np.float32),
+            far_doubles=far[:MOST_PRECISE_RANK].copy(),
+        )
+
+    def factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """`values` and `far` as they are stored, for the NumPy forms."""
+        segments, panels = self.tails.shape
+        blocks = np.zeros((segments, panels, PANEL, SEGMENT))
+        for starts, store in zip(self.starts, (self.singles, self.doubles), strict=True):
+            blocks[np.arange(panels) < np.diff(starts)[:, None]] = store
+        far = np.concatenate([self.far_doubles, self.far_singles[MOST_PRECISE_RANK:]])
+        return blocks.transpose(0, 3, 1, 2).reshape(segments * SEGMENT, -1), far
+
+
+def _measure(values: Array, least: float) -> tuple[Array, Array]:
+    """`Tile.tails`, and after a 0 the number of panels that each segment keeps in each type."""
+    xp, segments, panels = namespace(values), len(values) // SEGMENT, values.shape[1] // PANEL
+    counts = xp.zeros((2, segments + 1), np.int32)
+    if native.available("tiles", values):
+        tails = xp.empty((segments, panels), np.float32)
+        native.launch(
+            "tiles", "measure_segments", segments, values, segments, panels, least, tails, counts
+        )
+        return tails, counts
+    sizes = abs(values).reshape(segments, SEGMENT, panels, PANEL).max((1, 3)).astype(np.float32)
+    tails = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+    counts[0, 1:] = (tails > least).sum(1)
+    counts[1, 1:] = (tails * _SINGLE_ERROR > least).sum(1).clip(max=MOST_PRECISE_RANK // PANEL)
+    return tails * (tails > least), counts
+
+
+@dataclass(frozen=True, eq=False)
+class TileSet:
+    """F operators, as <left|o_F|right> = Σ_pairs o_F[μ, ν] ½ (left_μ right_ν + left_ν right_μ)."""
+
+    tiles: list[Tile]
+    count: int
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for tile in self.tiles for array in vars(tile).values())
+
+    @cached_property
+    def _table(self) -> Array:
+        rows = [[*map(native.address, vars(t).values()), *t.tails.shape] for t in self.tiles]
+        return namespace(self.tiles[0].tails).asarray(np.array(rows, np.int64))
+
+    def elements(self, left: Panels, right: Panels, error: "float | Array") -> Array:
+        """(columns, F) <left|o_F|right> for each column, each good to about `error`."""
+        xp, (chunks, blocks), columns = namespace(left.norms), left.norms.shape, left.shape[1]
+        if not self.tiles or not native.available("tiles", left.norms):
+            return self._plain_elements(left.matrix(), right.matrix())
+        width = self.tiles[0].far_singles.shape[1]
+        out = xp.zeros((chunks, width, LANES))
+        native.launch(
+            "tiles",
+            "tile_elements",
+            LANES * len(self.tiles) * chunks,
+            *(self._table, len(self.tiles), chunks, blocks, width, *left.arrays, *right.arrays),
+            *(chunk_thresholds(xp, _ELEMENT_MARGIN * error, columns), out),
+        )
+        return xp.ascontiguousarray(out.swapaxes(1, 2).reshape(-1, width)[:columns, : self.count])
+
+    def fields(self, orbitals: Panels, weights: Array, error: "float | Array") -> Array:
+        """(AOs, columns): twice Σ_F weights[i, F] o_F times column i, good to about `error`."""
+        xp, (chunks, blocks) = namespace(weights), orbitals.norms.shape
+        if not self.tiles or not native.available("tiles", weights):
+            return self._plain_fields(orbitals.matrix(), weights)
+        packed, columns = Panels.of(weights.T), len(weights)
+        lengths = -chunk_thresholds(xp, -xp.sqrt((weights * weights).sum(1)), columns)
+        singles, doubles = xp.zeros_like(orbitals.singles), xp.zeros_like(orbitals.doubles)
+        native.launch(
+            "tiles",
+            "tile_fields",
+            LANES * len(self.tiles) * chunks,
+            *(self._table, len(self.tiles), chunks, blocks, packed.singles.shape[1]),
+            *(*orbitals.arrays, packed.singles, packed.doubles, lengths),
+            *(chunk_thresholds(xp, _FIELD_MARGIN * error, columns), singles, doubles),
+        )
+        doubles += singles
+        return unpacked(doubles, orbitals.shape)
+
+    def _plain_elements(self, left: Array, right: Array) -> Array:
+        """The NumPy form of `elements`, with no screening."""
+        out = namespace(left).zeros((left.shape[1], self.count))
+        for tile in self.tiles:
+            (values, far), mu, nu = tile.factors(), tile.first, tile.second
+            for part in _column_batches(left):
+                a, b = left[:, part], right[:, part]
+                density = 0.5 * (a[mu] * b[nu] + a[nu] * b[mu])
+                out[part] += (density.T @ values) @ far[:, : self.count]
+        return out
+
+    def _plain_fields(self, orbitals: Array, weights: Array) -> Array:
+        """The NumPy form of `fields`, with no screening."""
+        out = namespace(orbitals).zeros(orbitals.shape)
+        for tile in self.tiles:
+            values, far = tile.factors()
+            rows = np.arange(len(values))
+            for part in _column_batches(orbitals):
+                potentials = values @ (far[:, : self.count] @ weights[part].T)
+                for mu, nu in ((tile.first, tile.second), (tile.second, tile.first)):
+                    onto = sparse.csr_array((np.ones(len(mu)), (mu, rows)), (len(out), len(mu)))
+                    out[:, part] += onto @ (potentials * orbitals[nu, part])
+        return out
+
+
+def _column_batches(matrix: Array) -> list[slice]:
+    return [slice(first, first + 128) for first in range(0, matrix.shape[1], 128)]

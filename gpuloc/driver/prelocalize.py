@@ -1,0 +1,62 @@
+"""Pipek-Mezey pre-localization: cheap local orbitals, for screening and for finding a region.
+
+It uses Löwdin's charges, which are well behaved in any basis.
+"""
+
+import numpy as np
+
+from gpuloc.atoms import populations
+from gpuloc.device import Array, Panels
+from gpuloc.device.linalg import polynomial_times, spectrum
+from gpuloc.functionals import Job
+from gpuloc.functionals.populations import factored
+from gpuloc.integrals import moments
+from gpuloc.operators import Factored, HFunction
+from gpuloc.solver import OptimizerState
+from gpuloc.solver.parameters import SWEEPS
+from gpuloc.solver.run import tournaments
+
+# In a large basis S^½ C is taken as (S + shift)^(−½) S C, by a polynomial of this degree. That is
+# good to a few percent, and needs no diagonalization.
+_SHIFT, _DEGREE, _ERROR = 0.02, 24, 1e-3
+_MOST_PASSES, _SETTLED = 200, 1e-3
+
+
+class PreLocalizer:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        atoms = list(job.shells.atom_order[:, None])
+        self.operators = factored(job, atoms, *_lowdin_factors(job))
+
+    @staticmethod
+    def bytes_needed(job: Job) -> int:
+        nao, n = job.nao, job.n
+        root = 5 * nao * nao + 52 * nao * n if job.accuracy else 8 * nao * (7 * nao + 4 * n)
+        return max(root, Factored.bytes_needed(n, job.mol.natm, nao, 1))
+
+    def populations(self, rotation: Array) -> Array:
+        """(n, atoms) Löwdin populations, with the atoms in `Shells.atom_order`."""
+        return self.operators.at(rotation, HFunction.power(2), _ERROR).diagonals
+
+    def improve(self, rotation: Array) -> Array:
+        """Rough local orbitals from `rotation`."""
+        point = self.operators.at(rotation, HFunction.power(2), SWEEPS.gradient_error)
+        state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
+        batch = self.job.budget.batch
+        return tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED).rotation
+
+
+def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
+    shells = job.shells
+    if not job.accuracy:
+        overlap = job.mol.intor_symmetric("int1e_ovlp")
+        found = populations.factors(job.mol, job.on_host(job.coeff), "lowdin", overlap=overlap)
+        return job.device.put(found.left), None, found.atoms
+    slabs = moments.slabs(shells, shells, 1, 0.1 * _ERROR, job.budget.batch)
+    overlap = Panels.of_slabs(job.device.xp, (job.nao, job.nao), (slab[0] for _, slab in slabs))
+    interval, right = (0.0, spectrum(overlap, 12)[1]), job.rough_s_coeff.astype(np.float64)
+    left = polynomial_times(
+        overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _ERROR
+    )
+    left /= job.device.xp.sqrt((left * left).sum(0))
+    return left, None, shells.ao_atoms
