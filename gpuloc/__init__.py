@@ -4,7 +4,7 @@ The names in `__all__` are the whole public interface; every submodule is privat
 """
 
 from gpuloc import ibo, lo
-from gpuloc.analysis import Analysis, analyze
+from gpuloc.analysis import Analysis, active_space, analyze, save
 from gpuloc.driver.localize import localize
 from gpuloc.driver.own_operators import localize_operators
 from gpuloc.driver.whole_state import localize_scf
@@ -21,6 +21,7 @@ from gpuloc.lo.localizers import ER, IBO, NDL, NPL, PM, VN, Boys
 from gpuloc.reaction import ReactionPath, follow
 from gpuloc.result import Result
 from gpuloc.state import State
+from gpuloc.structure import prepare
 from gpuloc.view import write_cubes, write_html, write_png
 from gpuloc.wavefunction import Wavefunction
 
@@ -45,6 +46,7 @@ __all__ = [
     "Result",
     "State",
     "Wavefunction",
+    "active_space",
     "analyze",
     "follow",
     "ibo",
@@ -53,6 +55,8 @@ __all__ = [
     "localize",
     "localize_operators",
     "localize_scf",
+    "prepare",
+    "save",
     "write_cubes",
     "write_html",
     "write_png",

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from gpuloc.cli import arguments, ranks
+from gpuloc.cli import arguments, prepare, ranks
 from gpuloc.cli.console import Console
 from gpuloc.errors import GpulocError
 
@@ -27,6 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _sigterm_raises(), console.showing_warnings():
             if words[:1] == ["doctor"]:
                 return importlib.import_module("gpuloc.cli.doctor").main(words[1:])
+            if words[:1] == ["prepare"]:
+                if options := arguments.parse_prepare(words[1:], console.out):
+                    with console.working(quiet=options.quiet, verbose=False):
+                        prepare.run(options, console)
+                return 0
             # Before parsing, so that only one rank reports a mistyped option.
             if "--mpi" in words:
                 comm = ranks.join()

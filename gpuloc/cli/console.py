@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
@@ -40,6 +40,12 @@ class Console:
 
     def tell(self, message: object) -> None:
         self._print(sys.stderr, f"gpuloc: {one_line(message)}")
+
+    def preview(self, notes: Iterable[str]) -> None:
+        """Show on a terminal, before a long wait, what the results will say after it."""
+        if not self._quiet and sys.stderr.isatty():
+            for note in notes:
+                self.tell(note)
 
     def progress(self, stage: str, detail: str) -> None:
         """One line that rewrites itself, on a terminal only."""

@@ -2,7 +2,7 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,32 +10,63 @@ import numpy as np
 from pyscf import gto
 
 from gpuloc import io, scf
-from gpuloc.cli import lists
+from gpuloc.analysis.skeleton import Skeleton
+from gpuloc.cli import lists, prepare
 from gpuloc.driver.selection import with_spins
 from gpuloc.errors import GpulocError, GpulocWarning, InputError
-from gpuloc.io.structure import Structure, read_structures
+from gpuloc.io.saving import MARK
+from gpuloc.io.structure import Ion, Structure, read_structures
+from gpuloc.structure import spins
 from gpuloc.wavefunction import Wavefunction
 
-# In the title of a file that -o writes.
-MARK = "localized by gpuloc"
-_SCF_OPTIONS = ("charge", "spin", "scf", "xc", "basis", "flip_spin")
+_SCF_OPTIONS = ("charge", "spin", "scf", "xc", "basis", "dielectric", "flip_spin")
+_ENTRIES = ("pdb", "mmcif")
 
 
 def read(args: Namespace) -> list[Any]:
     """The frames: all Structures, or all Wavefunctions."""
-    bare = [io.sniff(path) in ("xyz", "pdb") for path in args.inputs]
-    if all(bare):
-        frames = [frame for path in args.inputs for frame in read_structures(path)]
-        return _one_molecule(frames, args)
-    if any(bare):
+    kinds = [io.sniff(path) for path in args.inputs]
+    bare = [kind in ("xyz", *_ENTRIES) for kind in kinds]
+    if any(bare) and not all(bare):
         raise InputError("the frames of a path must be all structures, or all wavefunctions")
-    for name in _SCF_OPTIONS:
+    for path, kind in zip(args.inputs, kinds, strict=True):
+        if kind not in _ENTRIES:
+            _refuse(args, prepare.OPTIONS, f"a PDB or mmCIF entry, and {path} is none")
+    frames: list[Any] = []
+    if all(bare):
+        for path, kind in zip(args.inputs, kinds, strict=True):
+            frames += read_structures(path) if kind == "xyz" else [prepare.model(path, args)]
+        frames = _one_molecule(frames, args)
+    else:
+        _refuse(
+            args,
+            _SCF_OPTIONS,
+            f"an xyz or PDB structure, but {args.inputs[0]} has its own orbitals",
+        )
+        frames = [_load(path) for path in args.inputs]
+    return frames if args.structure is None else _named(frames, args.structure)
+
+
+def _refuse(args: Namespace, options: Sequence[str], scope: str) -> None:
+    for name in options:
         if getattr(args, name) is not None:
-            raise InputError(
-                f"--{name.replace('_', '-')} applies to an xyz or PDB structure, but "
-                f"{args.inputs[0]} has its own orbitals"
-            )
-    return [_load(path) for path in args.inputs]
+            raise InputError(f"--{name.replace('_', '-')} applies to {scope}")
+
+
+def _named(frames: list[Any], path: str) -> list[Any]:
+    """The frames with the names that their first finds in the structure at `path`."""
+    from gpuloc.structure.matching import names_from
+
+    mol = outline(frames[0])
+    sites, note = names_from(path, mol.elements, mol.atom_coords(unit="Angstrom"))
+    return [replace(frame, sites=sites, notes=(*frame.notes, note)) for frame in frames]
+
+
+def atom_names(frame: Structure | Wavefunction) -> lists.Atoms:
+    mol = outline(frame)
+    return lists.Atoms(
+        symbols=mol.elements, names=Skeleton(mol, frame.sites).names, sites=frame.sites
+    )
 
 
 def _load(path: str) -> Wavefunction:
@@ -75,6 +106,13 @@ def outline(frame: Structure | Wavefunction) -> Any:
     return gto.M(atom=atoms, basis=basis, spin=None, verbose=0, parse_arg=False)
 
 
+def assumed_ions(frame: Structure | Wavefunction, args: Namespace) -> Sequence[Ion]:
+    """The metals' states that the frame's SCF starts from, if it is a prepared model."""
+    if isinstance(frame, Wavefunction) or not frame.ions or None in (frame.charge, frame.spin):
+        return ()
+    return spins.adjusted(frame, args.charge, args.spin, parallel=False).ions
+
+
 def wavefunctions(
     frames: list[Any], args: Namespace, progress: Callable[[str, str], None]
 ) -> list[Wavefunction]:
@@ -83,7 +121,7 @@ def wavefunctions(
         return frames
     flipped = []
     if args.flip_spin is not None:
-        flipped = lists.atoms("--flip-spin", args.flip_spin, frames[0].symbols)
+        flipped = lists.atoms("--flip-spin", args.flip_spin, atom_names(frames[0]))
     done: list[Wavefunction] = []
     for number, frame in enumerate(frames, 1):
         place = f"frame {number}/{len(frames)}, " * (len(frames) > 1)
@@ -99,6 +137,7 @@ def wavefunctions(
                 scf=args.scf or "dft",
                 xc=args.xc,
                 basis=args.basis,
+                dielectric=args.dielectric,
                 flip_spin=flipped,
                 device=args.device,
                 max_memory=args.max_memory,

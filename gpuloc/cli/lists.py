@@ -2,8 +2,11 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 from gpuloc.errors import InputError
+from gpuloc.wavefunction import Site
 
 _RANGE = re.compile(r"([0-9]{1,9})(?:[-–]([0-9]{1,9}))?")
 
@@ -35,32 +38,80 @@ def orbitals(flag: str, text: str, count: int) -> tuple[list[int], list[int]]:
     return sorted(chosen[0]), sorted(chosen[1])
 
 
-def atoms(flag: str, text: str, symbols: Sequence[str]) -> list[int]:
-    """From numbers, ranges, names such as "Fe2", and elements, which stand for all their atoms."""
+@dataclass(frozen=True, kw_only=True)
+class Atoms:
+    """What a molecule's atoms can be called.
+
+    Attributes:
+        symbols: each atom's element.
+        names: each atom's name, as it is printed.
+        sites: each atom's place in a protein, if the source names residues.
+    """
+
+    symbols: Sequence[str]
+    names: Sequence[str]
+    sites: Sequence[Site] | None
+
+    @cached_property
+    def by_name(self) -> dict[str, list[int]]:
+        """The atoms of each printed name and each residue, with or without its chain."""
+        table: dict[str, list[int]] = {}
+        for atom, site in enumerate(self.sites or ()):
+            residue = site.residue + site.number
+            own = [residue, f"{residue} {site.atom}"] * bool(site.residue)
+            for name in {
+                _plain(f"{chain}{name}") for name in own for chain in ("", f"{site.chain}:")
+            }:
+                table.setdefault(name, []).append(atom)
+        return table | {_plain(name): [atom] for atom, name in enumerate(self.names) if self.sites}
+
+
+def _plain(name: str) -> str:
+    """Only a chain's name is sensitive to case, as large entries use both."""
+    chain, colon, rest = name.rpartition(":")
+    return chain + colon + rest.replace("_", "").upper()
+
+
+def atoms(flag: str, text: str, known: Atoms) -> list[int]:
+    """From numbers, ranges, elements, residues, and names such as "Fe2" or "Cys6 SG"."""
+    _words(flag, text)
     chosen: set[int] = set()
-    for word in _words(flag, text):
-        name = re.fullmatch(r"([A-Za-z]{1,2})([0-9]*)", word)
-        if name is None:
-            chosen.update(_range(flag, word, len(symbols), "atoms"))
-            continue
-        element = name[1].capitalize()
-        alike = [atom for atom, symbol in enumerate(symbols) if symbol == element]
-        if not alike:
-            raise InputError(f"{flag}: the molecule has no {element}")
-        if name[2] and int(name[2]) - 1 not in alike:
-            some = ", ".join(f"{element}{atom + 1}" for atom in alike[:6])
-            raise InputError(
-                f"{flag}: atom {name[2]} is not {element}; the number is the atom's place in the "
-                f"file ({some}{', …' * (len(alike) > 6)})"
-            )
-        chosen.update([int(name[2]) - 1] if name[2] else alike)
+    for item in text.split(","):
+        words = item.split()
+        while words:
+            length = 2 if _plain(" ".join(words[:2])) in known.by_name else 1
+            word, words = " ".join(words[:length]), words[length:]
+            chosen.update(known.by_name.get(_plain(word)) or _numbered(flag, word, known))
     return sorted(chosen)
 
 
-def fragments(text: str, symbols: Sequence[str]) -> list[list[int]]:
+def _numbered(flag: str, word: str, known: Atoms) -> Sequence[int]:
+    """The atoms of a number, a range, an element, or an element with an atom's number."""
+    name = re.fullmatch(r"([A-Za-z]{1,2})([0-9]*)", word)
+    if name is None and known.sites and re.search("[A-Za-z]", word):
+        raise InputError(
+            f"{flag}: no atom or residue is called {word}; they are named as {known.names[0]}"
+        )
+    if name is None:
+        return _range(flag, word, len(known.symbols), "atoms")
+    element = name[1].capitalize()
+    alike = [atom for atom, symbol in enumerate(known.symbols) if symbol == element]
+    if not alike:
+        raise InputError(f"{flag}: the molecule has no {element}")
+    if name[2] and int(name[2]) - 1 not in alike:
+        some = ", ".join(f"{element}{atom + 1}" for atom in alike[:6])
+        raise InputError(
+            f"{flag}: atom {name[2]} is not {element}; the number is the atom's place in the "
+            f"file ({some}{', …' * (len(alike) > 6)})"
+        )
+    return [int(name[2]) - 1] if name[2] else alike
+
+
+def fragments(text: str, known: Atoms) -> list[list[int]]:
     """From atom lists divided by "/" or ";", of which one may be "rest"."""
+    symbols = known.symbols
     parts = [part.strip() for part in re.split("[/;]", text)]
-    sets = [atoms("--fragments", part, symbols) for part in parts if part.lower() != "rest"]
+    sets = [atoms("--fragments", part, known) for part in parts if part.lower() != "rest"]
     seen: set[int] = set()
     for members in sets:
         if twice := seen.intersection(members):

@@ -1,18 +1,22 @@
 """One run of the command: check everything, get the orbitals, localize, report and write."""
 
+import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuloc.analysis import analyze
+from gpuloc.analysis import Analysis, analyze
 from gpuloc.cli import inputs, lists, outputs, report
 from gpuloc.cli.console import Console
 from gpuloc.driver.communicator import Team
 from gpuloc.driver.localize import localize
 from gpuloc.driver.selection import CHOICES, checked_window
 from gpuloc.driver.whole_state import localize_scf
-from gpuloc.errors import InputError
+from gpuloc.errors import GpulocError, GpulocWarning, InputError
+from gpuloc.io.saving import write_localized
+from gpuloc.io.structure import Ion
 from gpuloc.reaction import follow
 from gpuloc.wavefunction import Wavefunction
 
@@ -28,10 +32,10 @@ _MOST_ORBITALS = 10**6
 def run(args: Namespace, console: Console, world: Any) -> bool:
     """Whether all ended on a verified maximum. Under MPI, rank 0 alone reads and writes."""
     comm = None if world is None else world.Dup()
-    team, job = Team(comm), None
+    team, job, ions = Team(comm), None, ()
     with team.together():
         if team.rank == 0:
-            job = _prepare(args, console)
+            *job, ions = _prepare(args, console)
     wavefunctions, options = job if comm is None else comm.bcast(job)  # type: ignore[misc]
 
     options |= {"checkpoint": args.checkpoint, "comm": comm, "progress": console.progress}
@@ -41,26 +45,31 @@ def run(args: Namespace, console: Console, world: Any) -> bool:
         localized = follow(wavefunctions, **options)
     with team.together():
         if team.rank == 0:
-            _finish(args, console, localized)
+            _finish(args, console, localized, ions)
     return localized.stable
 
 
-def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dict[str, Any]]:
-    """All that can be refused is, before the SCF."""
+def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dict[str, Any], Any]:
+    """The orbitals, the options of their localization, and the states assumed for the metals.
+
+    All that can be refused is, before the SCF.
+    """
     outputs.check_libraries(args)
-    outputs.check_paths(args, 1)
+    # The file that names the atoms is an input too, which no output may replace.
+    sources = Namespace(**vars(args) | {"inputs": [*args.inputs, *filter(None, [args.structure])]})
+    outputs.check_paths(sources, 1)
     console.progress("reading", args.inputs[0])
     frames = inputs.read(args)
     if len(frames) > 1:
-        outputs.check_paths(args, len(frames))
+        outputs.check_paths(sources, len(frames))
     mol = inputs.outline(frames[0])
     outputs.check_basis(args, mol)
 
     options = {name: getattr(args, name) for name in _PASSED if getattr(args, name) is not None}
     if args.around is not None:
-        options["around"] = lists.atoms("--around", args.around, mol.elements)
+        options["around"] = lists.atoms("--around", args.around, inputs.atom_names(frames[0]))
     if args.fragments is not None:
-        options["fragments"] = lists.fragments(args.fragments, mol.elements)
+        options["fragments"] = lists.fragments(args.fragments, inputs.atom_names(frames[0]))
     # Localizing no orbitals checks every option and the device, at no cost.
     localize(mol, np.zeros((mol.nao, 0)), **options)
     choice = _choice(args, len(frames))
@@ -69,6 +78,9 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
         if text is not None:
             lists.orbitals(flag, text, _MOST_ORBITALS)
 
+    # The SCF takes minutes, so what it assumes is told first.
+    if len(frames) == 1 and getattr(frames[0], "ions", ()):
+        console.preview(frames[0].notes)
     wavefunctions = inputs.wavefunctions(frames, args, console.progress)
     first = wavefunctions[0]
     outputs.check_basis(args, first.mol)
@@ -76,7 +88,7 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
     options["orbitals"] = choice or _numbered("--orbitals", args.orbitals, first)
     if shown is not None:
         _numbered("--show", shown, first)
-    return wavefunctions, options
+    return wavefunctions, options, inputs.assumed_ions(frames[0], args)
 
 
 def _choice(args: Namespace, frames: int) -> str | None:
@@ -100,13 +112,53 @@ def _numbered(flag: str, text: str, wfn: Wavefunction) -> Any:
     return (alpha, beta) if wfn.unrestricted else alpha
 
 
-def _finish(args: Namespace, console: Console, localized: Any) -> None:
-    if hasattr(localized, "states"):
-        states, analyses, table = localized.states, localized.analyses, localized.table()
-    else:
-        console.progress("analysis", "")
-        states, analyses = (localized,), (analyze(localized),)
-        table = analyses[0].table()
+def _finish(args: Namespace, console: Console, localized: Any, ions: Sequence[Ion]) -> None:
+    states = getattr(localized, "states", (localized,))
+    console.progress("analysis", "")
+    try:
+        if hasattr(localized, "states"):
+            analyses, table = localized.analyses, localized.table()
+        else:
+            analyses = (analyze(localized),)
+            table = report.explanation(analyses[0])
+            _compare_with_assumption(analyses[0], ions)
+    except Exception as error:
+        if args.output is None:
+            raise
+        _save_unlabelled(args, console, states, error)
+        return
     console.out(f"{report.heading(args.inputs, states, console.warned)}\n\n{table}")
     for path in outputs.write(args, localized, states, analyses, console):
         console.out(f"wrote {path}")
+
+
+def _save_unlabelled(args: Namespace, console: Console, states: Any, error: Exception) -> None:
+    """Write the orbitals although their analysis failed; it is an error only if more was asked."""
+    console.out(report.heading(args.inputs, states, console.warned))
+    for path, state in zip(outputs.frame_paths(args.output, len(states)), states, strict=True):
+        write_localized(path, state.wavefunction, state.method, {})
+        console.out(f"wrote {path}")
+    others = ("json", "csv", "tables", "active", "html", "png", "cube")
+    if not isinstance(error, GpulocError) or any(getattr(args, flag, None) for flag in others):
+        raise error
+    warnings.warn(f"the orbitals have no labels: {error}", GpulocWarning, stacklevel=2)
+
+
+def _compare_with_assumption(analysis: Analysis, ions: Sequence[Ion]) -> None:
+    """Warn if the orbitals give an element other oxidation states than were assumed for it.
+
+    The sums are compared, since the metals of a cluster may share their electrons.
+    """
+    assumed = {ion.atom: ion.oxidation_state for ion in ions}
+    for element in sorted({metal.element for metal in analysis.metals}):
+        metals = [m for m in analysis.metals if m.element == element and m.atom in assumed]
+        found = [m.oxidation_state for m in metals if m.oxidation_state is not None]
+        wanted = [assumed[metal.atom] for metal in metals]
+        if len(found) == len(wanted) and abs(sum(found) - sum(wanted)) > 0.25:
+            warnings.warn(
+                f"the orbitals give {element} the oxidation state "
+                f"{', '.join(f'{state:+g}' for state in found)}, where "
+                f"{', '.join(f'{state:+d}' for state in wanted)} was assumed",
+                GpulocWarning,
+                stacklevel=2,
+            )

@@ -1,15 +1,14 @@
-"""Structures with no orbitals: xyz files of one or more frames, and PDB files."""
+"""Structures with no orbitals, and xyz files of one or more frames."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf.data import elements, nist, radii
 from scipy.spatial import KDTree
 
 from gpuloc.errors import InputError
-from gpuloc.io.detect import sniff
 from gpuloc.io.parsing import Passage, plain_title, quoted
 from gpuloc.io.text import PathLike, read_text
 from gpuloc.wavefunction import Site
@@ -19,12 +18,24 @@ CLOSEST = 0.3  # Å; H₂ is more than twice as long.
 FARTHEST = 1e6  # Å
 
 _NUMBERS = {symbol.upper(): z for z, symbol in enumerate(elements.ELEMENTS) if z} | {"D": 1, "T": 1}
-_AMINO_ACIDS = re.compile(
-    "ALA|ARG|AS[NPH]|CY[SXM]|GL[NUYH]|HI[SDEP]|HS[DEP]|ILE|LEU|LY[SN]|MET|PHE|PRO|SER|THR|TRP|TYR|VAL"
-)
-_WITH_HYDROGEN = re.compile(_AMINO_ACIDS.pattern + "|HOH|WAT|SOL|DOD|D?[ACGTU]")
-_PDB_ATOM = re.compile(r"[0-9]\.[0-9]{3}(?:[- 0-9]{4}\.[0-9]{3}){2}")
-_ADD_HYDROGENS = "add all hydrogens (with pdb2pqr, reduce or OpenMM) and give the total charge"
+_NOT_METALS = "X H He B C N O F Ne Si P S Cl Ar As Se Br Kr Te I Xe At Rn"
+METALS = frozenset(elements.ELEMENTS) - set(_NOT_METALS.split())
+# The version of the words in which a prepared model states its metals, in xyz and PDB files.
+MODEL_VERSION = 1
+
+
+class Ion(NamedTuple):
+    """The state that is assumed for a metal atom, from which an SCF starts.
+
+    Attributes:
+        atom: its index, from 0.
+        oxidation_state: a whole number, also where the metals of a cluster share an electron.
+        unpaired: its α less its β electrons, so negative where its spin is down.
+    """
+
+    atom: int
+    oxidation_state: int
+    unpaired: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +49,9 @@ class Structure:
         spin: 2S, the number of unpaired electrons, or None likewise.
         title: the file's own title, as plain text.
         sites: one entry an atom, where the file names residues.
-        formal_charge: the sum of a PDB file's atomic charges, which may be incomplete.
-        notes: each assumption made in reading it.
+        notes: each assumption made in reading or preparing it.
+        ions: the state assumed for each metal of a prepared model.
+        is_site: whether it was cut out of a protein, and so needs surroundings.
     """
 
     symbols: tuple[str, ...]
@@ -48,8 +60,9 @@ class Structure:
     spin: int | None = None
     title: str = ""
     sites: tuple[Site, ...] | None = None
-    formal_charge: int = 0
     notes: tuple[str, ...] = ()
+    ions: tuple[Ion, ...] = ()
+    is_site: bool = False
 
     @property
     def numbers(self) -> np.ndarray:
@@ -57,20 +70,45 @@ class Structure:
 
 
 def read_structures(path: PathLike) -> list[Structure]:
-    """Every frame of an xyz file, or the first model of a PDB file."""
-    name = sniff(path)
-    if name not in ("xyz", "pdb"):
-        raise InputError(f"{path}: is a {name} file, not xyz or PDB")
-    # Colour codes come with text that was captured from a terminal.
-    text = re.sub(r"\x1b\[[0-9;]*m", "", read_text(path, MAX_BYTES))
-    lines = [Passage(line, number) for number, line in enumerate(text.split("\n"), 1)]
+    """Every frame of an xyz file."""
+    lines = read_lines(path)
     try:
-        return _xyz(lines) if name == "xyz" else [_pdb(lines)]
+        return _xyz(lines)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _element(line: Passage, label: str) -> str:
+def read_lines(path: PathLike) -> list[Passage]:
+    # Colour codes come with text that was captured from a terminal.
+    text = re.sub(r"\x1b\[[0-9;]*m", "", read_text(path, MAX_BYTES))
+    return [Passage(line, number) for number, line in enumerate(text.split("\n"), 1)]
+
+
+def model_words(structure: Structure) -> list[str]:
+    """What `stated_model` reads back: each metal is `metal=ATOM:STATE:UNPAIRED`, from atom 1."""
+    metals = [f"metal={i.atom + 1}:{i.oxidation_state}:{i.unpaired}" for i in structure.ions]
+    return [f"gpuloc_model={MODEL_VERSION}", f"site={int(structure.is_site)}", *metals]
+
+
+def stated_model(line: Passage, symbols: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of a `Structure` that the comment of a prepared model gives, if it is one."""
+    version = _stated(line, "gpuloc_model")
+    if version is None:
+        return {}
+    if version > MODEL_VERSION:
+        raise line.error(f"this model has version {version}, and needs a newer gpuloc")
+    found = re.findall(r"\bmetal=(\d{1,9}):(-?\d):(-?\d)", line.text)
+    ions = tuple(Ion(int(atom) - 1, int(state), int(unpaired)) for atom, state, unpaired in found)
+    for ion in ions:
+        if not 0 <= ion.atom < len(symbols) or symbols[ion.atom] not in METALS:
+            raise line.error(
+                f"atom {ion.atom + 1} is said to be a metal, and isn't; after editing a model, "
+                "renumber its metal= words or remove them"
+            )
+    return {"ions": ions, "is_site": bool(_stated(line, "site"))}
+
+
+def element_symbol(line: Passage, label: str) -> str:
     """The symbol in "Fe", "FE", "Fe2" or "26"."""
     match = re.fullmatch(r"([0-9]{1,3})(?:\.0*)?|([A-Za-z]{1,2})(?:[-_]?[0-9]+[A-Za-z]?)?", label)
     number = match and (int(match[1]) if match[1] else _NUMBERS.get(match[2].upper()))
@@ -94,7 +132,7 @@ def _stated(line: Passage, keys: str) -> int | None:
     return int(float(value))
 
 
-def _charge_and_spin(line: Passage) -> tuple[int | None, int | None]:
+def stated_charge_and_spin(line: Passage) -> tuple[int | None, int | None]:
     spin, multiplicity = _stated(line, "spin|uhf"), _stated(line, "mult|multiplicity")
     if multiplicity is not None:
         if multiplicity < 1 or spin not in (None, multiplicity - 1):
@@ -155,7 +193,7 @@ def _frame(comment: Passage, atoms: list[Passage], in_bohr: bool) -> Structure:
     if re.search(r'properties=(?!"?(species:s|z:i):1:pos:r:3)', text):
         raise comment.error("the columns must begin with the species and the position")
     rows = [_fields(line) for line in atoms]
-    symbols = tuple(_element(line, row[0]) for line, row in zip(atoms, rows, strict=True))
+    symbols = tuple(element_symbol(line, row[0]) for line, row in zip(atoms, rows, strict=True))
     first = 1
     if "properties=" not in text and all(len(row) == 5 for row in rows):
         second = np.array([a.holding(row[1]).number() for a, row in zip(atoms, rows, strict=True)])
@@ -169,8 +207,16 @@ def _frame(comment: Passage, atoms: list[Passage], in_bohr: bool) -> Structure:
     ]
     coords = _checked_coords(positions, atoms, nist.BOHR if in_bohr else 1)
     notes = ("the coordinates are in bohr, as the comment line says",) * in_bohr
-    charge, spin = _charge_and_spin(comment)
-    return Structure(symbols, coords, charge, spin, plain_title(comment.text), notes=notes)
+    charge, spin = stated_charge_and_spin(comment)
+    return Structure(
+        symbols=symbols,
+        coords=coords,
+        charge=charge,
+        spin=spin,
+        title=plain_title(comment.text),
+        notes=notes,
+        **stated_model(comment, symbols),
+    )
 
 
 def _fields(line: Passage) -> list[str]:
@@ -190,88 +236,3 @@ def _looks_like_bohr(frame: Structure) -> bool:
     covalent = radii.COVALENT[frame.numbers.clip(max=len(radii.COVALENT) - 1)] * nist.BOHR
     stretch = distances[:, 1] / (covalent + covalent[neighbours[:, 1]])
     return bool(stretch.min() > 1.4 and np.median(stretch) < 2.1)
-
-
-def _pdb(lines: list[Passage]) -> Structure:
-    atoms, title, notes = [], [], []
-    charge = spin = None
-    for line in lines:
-        record = line.text[:6].rstrip().upper()
-        if record.startswith(("ATOM", "HETATM")):
-            atoms.append(line)
-        elif record == "TITLE":
-            title.append(line.text[10:])
-        elif record == "REMARK" and re.match(r"\s*\d*\s*(charge|spin)\s*=", line.text[6:].lower()):
-            stated = _charge_and_spin(line)
-            charge = charge if stated[0] is None else stated[0]
-            spin = spin if stated[1] is None else stated[1]
-        elif record in ("ENDMDL", "END") and atoms:
-            if any(a.text[:6].upper().startswith(("ATOM", "HETATM")) for a in lines[line.line :]):
-                notes.append("the file holds several models; the first is used")
-            break
-        elif record not in ("REMARK", "SIGATM", "CRYST1") and _PDB_ATOM.search(line.text):
-            raise line.error("this looks like an atom, but doesn't begin with ATOM or HETATM")
-    if not atoms:
-        raise InputError("has no ATOM or HETATM records")
-    for line in atoms:
-        if "\t" in line.text[:54] or len(line.text.rstrip()) < 54:
-            raise line.error("x, y and z must fill columns 31 to 54; is the line cut off?")
-
-    # One conformer for each residue: mixing two could overlap or break its bonds.
-    conformers: dict[str, str] = {}
-    kept = [
-        a
-        for a in atoms
-        if a.text[16] == " " or conformers.setdefault(a.text[21:27], a.text[16]) == a.text[16]
-    ]
-    if len(kept) < len(atoms):
-        notes.append("of each residue's alternate locations, the first is used")
-    positions = [
-        np.array([a.holding(a.text[i : i + 8]).number("a coordinate") for i in (30, 38, 46)])
-        for a in kept
-    ]
-    sites = tuple(
-        Site(*(plain_title(a.text[i:j]) for i, j in ((17, 21), (22, 27), (21, 22), (12, 16))))
-        for a in kept
-    )
-    symbols = tuple(_pdb_element(line) for line in kept)
-    _check_hydrogens(symbols, sites, kept)
-    signed = [re.fullmatch(r"([0-9])([-+])", a.text[78:80]) for a in kept]
-    formal = sum(int(match[2] + match[1]) for match in signed if match)
-    coords = _checked_coords(positions, kept)
-    return Structure(
-        symbols, coords, charge, spin, plain_title(" ".join(title)), sites, formal, tuple(notes)
-    )
-
-
-def _pdb_element(line: Passage) -> str:
-    """From columns 77–78, or else from the atom's name, where " CA " is carbon and "CA  " not."""
-    if (stated := line.text[76:78].strip()).isalpha():
-        return _element(line, stated)
-    name, residue = line.text[12:16].upper(), line.text[17:21].strip().upper()
-    letters = re.sub("[^A-Z]", "", name)
-    organic = _WITH_HYDROGEN.fullmatch(residue) or (name[0] == "H" and name[3] != " ")
-    two_letters = (name[0].isalpha() and not organic) or letters == residue
-    return _element(line, letters[:2] if two_letters and letters[:2] in _NUMBERS else letters[:1])
-
-
-def _check_hydrogens(
-    symbols: tuple[str, ...], sites: tuple[Site, ...], lines: list[Passage]
-) -> None:
-    """Crystal structures and force fields leave out hydrogens, which an SCF can't do without."""
-    if "H" not in symbols and {"C", "N", "O"}.intersection(symbols):
-        raise InputError(
-            f"has no hydrogen atoms; {_ADD_HYDROGENS}, or give it as xyz if it truly has none"
-        )
-    hydrogens = Counter(site[:3] for s, site in zip(symbols, sites, strict=True) if s == "H")
-    for site, line in zip(sites, lines, strict=True):
-        if _WITH_HYDROGEN.fullmatch(site.residue.upper()) and not hydrogens[site[:3]]:
-            raise line.error(f"{site.residue} {site.number} has no hydrogens; {_ADD_HYDROGENS}")
-    protein = [
-        symbol
-        for symbol, site in zip(symbols, sites, strict=True)
-        if _AMINO_ACIDS.fullmatch(site.residue.upper())
-    ]
-    # Every amino acid has at least as many hydrogens as 0.8 of its carbons; polar ones give 0.4.
-    if protein.count("H") < 0.7 * protein.count("C"):
-        raise InputError(f"has too few hydrogens (only the polar ones?); {_ADD_HYDROGENS}")

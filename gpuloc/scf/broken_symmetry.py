@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.errors import GpulocWarning, InputError
-from gpuloc.scf.job import Solution
+from gpuloc.scf.job import Solution, spin_populations
 
 # An unpaired electron is the chosen atoms' if it has this much more weight there than on the
 # other centres. One that is shared evenly, as in a mixed-valence pair, keeps its spin.
@@ -47,9 +47,7 @@ def flip(mol: Any, high_spin: Solution, atoms: Sequence[int]) -> tuple[np.ndarra
 
 def describe(mol: Any, solution: Solution, atoms: Sequence[int]) -> str:
     """The Mulliken spin on each side, with a warning if the SCF has undone the flip."""
-    up, down = ((c * n) @ c.T for c, n in zip(solution.mo_coeff, solution.mo_occ, strict=True))
-    by_function = np.sum((up - down) * mol.intor_symmetric("int1e_ovlp"), axis=1)
-    by_atom = np.array([by_function[i:j].sum() for i, j in mol.aoslice_by_atom()[:, 2:]])
+    by_atom = spin_populations(mol, solution)
     here, there = by_atom[list(atoms)].sum(), np.delete(by_atom, atoms).sum()
     text = f"Mulliken spin: {here:+.2f} on {_names(mol, atoms)}, {there:+.2f} elsewhere"
     if here * there > -0.01:

@@ -14,12 +14,17 @@ from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import format_size, free_host_memory
 from gpuloc.errors import DeviceError, GpulocError, GpulocWarning, InputError, MemoryLimitError
-from gpuloc.scf import broken_symmetry, guesses
-from gpuloc.scf.job import Progress, Solution, build_molecule
+from gpuloc.scf import broken_symmetry, continuum, guesses, ions
+from gpuloc.scf.job import Method, Progress, Solution, build_molecule
 from gpuloc.wavefunction import Wavefunction
 
 CONV_TOL = 1e-9
 CYCLES = 60
+# For a site cut from a protein, whose geometry is far less certain than these.
+COARSE_CONV_TOL, COARSE_GRID = 1e-6, 1
+# A start from ions needs a level shift, in hartree, so that no electron leaves the d shell that it
+# was given. A large one slows the last cycles, so it is lowered once the gradient is small.
+FIRST_SHIFT, LAST_SHIFT, SETTLED_GRADIENT = 1.0, 0.25, 0.3
 MOST_HOURS = 12
 GPU_HIGHEST_L = 4
 _SMALLER = "use --scf xtb, a smaller --basis, or a model of the site"
@@ -102,7 +107,8 @@ def check_size(mol: Any, on_gpu: bool, memory: float, allow_long: bool) -> None:
 
 def solve(
     mol: Any,
-    xc: str,
+    method: Method,
+    *,
     flipped: Sequence[int],
     guess: Wavefunction | None,
     high_spin: Solution | None,
@@ -111,27 +117,31 @@ def solve(
     allow_long: bool,
     progress: Progress,
 ) -> Solution:
-    """The SCF from `guess`, or from `high_spin` with the atoms `flipped`, or else from atoms."""
+    """The SCF from `guess`, or from `high_spin` with the atoms `flipped`, or from ions or atoms."""
     package = "gpu4pyscf" if device.is_gpu and _fits_gpu(mol) and _has_gpu4pyscf() else "pyscf"
     on_gpu = package != "pyscf"
     host = min(0.8 * free_host_memory(), limit or np.inf)
+    unrestricted = bool(mol.spin) or any(ion.unpaired for ion in method.ions)
     check_size(mol, on_gpu, min(host, device.free_memory()) if on_gpu else host, allow_long)
 
     def converge(spin: int, density: np.ndarray | None, stage: str) -> Solution:
         trial = mol.copy()
         trial.spin, trial.max_memory = spin, host / 1e6
-        mf = _mean_field(package, trial, xc, unrestricted=bool(mol.spin))
+        mf = _mean_field(package, trial, method, unrestricted)
         return _converge(mf, density, stage, progress)
 
     # GPU4PySCF chooses its own devices, so none is made current here.
     try:
         if guess is not None:
             spin = guess.mol.spin if flipped else mol.spin
-            solution = converge(spin, guesses.carried_density(guess, mol), "SCF")
+            solution = converge(spin, guesses.carried_density(guess, mol, unrestricted), "SCF")
         elif high_spin is not None:
             density, spin, note = broken_symmetry.flip(mol, high_spin, flipped)
             solution = converge(spin, density, "broken-symmetry SCF")
             solution = replace(solution, notes=(note, *solution.notes))
+        elif method.ions:
+            density = ions.start_density(mol, method.ions)
+            solution = converge(mol.spin, density if unrestricted else density.sum(axis=0), "SCF")
         else:
             solution = converge(mol.spin, None, "SCF")
     except (MemoryError, RuntimeError) as error:
@@ -172,8 +182,9 @@ def _has_gpu4pyscf() -> bool:
     return True
 
 
-def _mean_field(package: str, mol: Any, xc: str, unrestricted: bool) -> Any:
+def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> Any:
     """The two packages have the same modules and classes."""
+    xc = method.xc
     if xc == "hf":
         module, name = ("scf.uhf", "UHF") if unrestricted else ("scf.hf", "RHF")
     else:
@@ -184,7 +195,19 @@ def _mean_field(package: str, mol: Any, xc: str, unrestricted: bool) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Basis may be available")  # an even-tempered one serves
         mf = mf.density_fit()
+        # A pure functional would compute the fitting integrals anew in each cycle.
+        if method.coarse and package == "pyscf" and 16e-6 * mol.nao**3 < mol.max_memory / 2:
+            mf.with_df.build()
+    if method.dielectric > 1:
+        mf = continuum.surround(mf, method.dielectric, on_gpu=package != "pyscf")
     mf.chkfile, mf.conv_tol, mf.max_cycle = None, CONV_TOL, CYCLES
+    if method.coarse:
+        mf.conv_tol = COARSE_CONV_TOL
+        if xc != "hf":
+            mf.grids.level = COARSE_GRID
+    if method.ions:
+        # PySCF's check is one cycle with no shift and no DIIS, which a small gap makes diverge.
+        mf.level_shift, mf.diis_space, mf.conv_check = FIRST_SHIFT, 16, False
     return mf
 
 
@@ -197,7 +220,7 @@ def _shifted(mf: Any, density: Any) -> Any:
     """From the start again, since where DIIS has gone astray is a poor place to go on from."""
     trial = mf.copy()
     trial.mo_coeff = trial.mo_occ = None
-    trial.level_shift, trial.damp, trial.diis_start_cycle = 0.3, 0.7, 8
+    trial.level_shift, trial.damp, trial.diis_start_cycle = 0.3 + mf.level_shift, 0.7, 8
     trial.max_cycle = 2 * CYCLES
     trial.kernel(dm0=density)
     mf.mo_coeff, mf.mo_occ = trial.mo_coeff, trial.mo_occ
@@ -231,9 +254,13 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
     for name, attempt in _ATTEMPTS:
         label = stage if attempt is _plain else f"{stage}, retrying with {name}"
         progress(label, "starting")
-        mf.callback = lambda env, label=label: progress(
-            label, f"cycle {next(cycles)}, energy {float(env['e_tot']):.8f}"
-        )
+
+        def after_cycle(env: dict[str, Any], label: str = label) -> None:
+            progress(label, f"cycle {next(cycles)}, energy {float(env['e_tot']):.8f}")
+            if label == stage and mf.level_shift and env["norm_gorb"] < SETTLED_GRADIENT:
+                mf.level_shift = LAST_SHIFT
+
+        mf.callback = after_cycle
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Basis may be available")
@@ -242,6 +269,8 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
             continue
         if done.converged:
             coeff, occ, energy = map(_on_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
+            if not mf.conv_check and attempt is not _second_order:
+                energy = energy - done.level_shift * (occ == 0)
             notes = () if attempt is _plain else (f"the {stage} converged only with {name}",)
             return Solution(coeff, occ, energy, float(done.e_tot), mf.mol.spin, notes)
     raise GpulocError(

@@ -9,12 +9,12 @@ from gpuloc.reaction.carry import superpose, turned
 from gpuloc.wavefunction import Wavefunction
 
 
-def carried_density(guess: Wavefunction, mol: Any) -> np.ndarray:
+def carried_density(guess: Wavefunction, mol: Any, unrestricted: bool) -> np.ndarray:
     """The density matrix of `guess`'s occupied orbitals, moved and turned with their atoms."""
     old = guess.mol
     if (old.elements, old.nao, old.nelectron) != (mol.elements, mol.nao, mol.nelectron):
         raise InputError("an SCF can start only from the same atoms, basis and charge")
-    if guess.unrestricted != bool(mol.spin):
+    if guess.unrestricted != unrestricted:
         raise InputError("an SCF can't start from a state of another spin")
     rotation, _ = superpose(old.atom_coords(), mol.atom_coords())
     overlap = mol.intor_symmetric("int1e_ovlp")

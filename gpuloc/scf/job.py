@@ -1,5 +1,6 @@
 """What one SCF is asked to do, and what it gives back."""
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,33 @@ from typing import Any
 import numpy as np
 
 from gpuloc.errors import InputError
+from gpuloc.io.structure import Ion
 
 Progress = Callable[[str, str], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """How a DFT or Hartree-Fock state is computed, apart from its basis.
+
+    Attributes:
+        xc: the functional, or "hf".
+        dielectric: the constant of the continuum around the molecule; 1 is the vacuum.
+        coarse: use a grid and a tolerance that are enough for orbitals, but not for energies.
+        ions: the metals' states to start from.
+    """
+
+    xc: str
+    dielectric: float = 1.0
+    coarse: bool = False
+    ions: tuple[Ion, ...] = ()
+
+    @property
+    def key(self) -> str:
+        """Its name in the cache, which is the functional's alone if nothing else is set."""
+        if self == Method(xc=self.xc):
+            return self.xc
+        return json.dumps([self.xc, float(self.dielectric), self.coarse, self.ions])
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +55,13 @@ class Solution:
     e_tot: float
     spin: int
     notes: tuple[str, ...] = ()
+
+
+def spin_populations(mol: Any, solution: Solution) -> np.ndarray:
+    """(natm,) Mulliken's α less β electrons on each atom, in an unrestricted state."""
+    up, down = ((c * n) @ c.T for c, n in zip(solution.mo_coeff, solution.mo_occ, strict=True))
+    by_function = np.sum((up - down) * mol.intor_symmetric("int1e_ovlp"), axis=1)
+    return np.array([by_function[i:j].sum() for i, j in mol.aoslice_by_atom()[:, 2:]])
 
 
 def check_electrons(nuclear_charge: int, charge: int, spin: int, orbitals: int) -> None:

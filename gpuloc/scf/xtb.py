@@ -21,6 +21,7 @@ from gpuloc.extras import require
 from gpuloc.scf import xtb_worker
 from gpuloc.scf.job import Progress, Solution, build_molecule
 from gpuloc.scf.slater import expansion
+from gpuloc.structure import spins
 
 LEVEL = "GFN2-xTB in ALPB water"
 # The level's name in the cache. States saved under LEVEL alone were never checked, and are wrong
@@ -80,6 +81,21 @@ def _check_f_shells(structure: Any, electrons: int, spin: int) -> None:
         )
     message = f"{frozen}; the orbitals and the spin leave those electrons out"
     warnings.warn(message, GpulocWarning, stacklevel=4)
+
+
+def known_failures(structure: Any, spin: int) -> list[str]:
+    """A warning for each kind of metal site in `structure` that GFN2-xTB is known to get wrong."""
+    states = {(structure.symbols[ion.atom], ion.oxidation_state) for ion in structure.ions}
+    failures = []
+    if ("Cu", 2) in states or (not states and spin and "Cu" in structure.symbols):
+        failures.append("tends to give copper(II) as d10, with the hole on its ligands")
+    least = spins.coupled(structure.ions, structure.coords) or ()
+    if any(ion.unpaired < 0 for ion in least):
+        failures.append(
+            f"has no broken-symmetry states, so this one of spin {spin} is not the cluster's "
+            "ground state, with opposed spins"
+        )
+    return [f"GFN2-xTB {failure}; use DFT on the site for its d shells" for failure in failures]
 
 
 def solve(mol: Any, limit: int | None, progress: Progress) -> Solution:

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc import InputError
+from gpuloc.io import sniff
 from gpuloc.io.structure import read_structures
+from gpuloc.structure import prepare
 
 WATER = "3\ncharge=1 spin=1 water\nO 0.0 0.0 0.0\nH 0.0 0.757 0.587\nH 0.0 -0.757 0.587\n"
 COORDS = np.array([[0, 0, 0], [0, 0.757, 0.587], [0, -0.757, 0.587]])
@@ -41,7 +43,7 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "input"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_structures(path)
+        return [prepare(path, charge=-1)] if sniff(path) == "pdb" else read_structures(path)
 
     return read
 
@@ -94,9 +96,9 @@ def test_a_comment_s_prose_is_not_a_setting(read):
         (WATER.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9"'), "periodic"),
         (WATER.replace("O ", "O 0 ").replace("H ", "H 0 "), "four numbers"),
         (WATER.replace("0.757", "1.43").replace("0.587", "1.11"), "units=bohr"),
-        (peptide(GLYCINE[:4]), "no hydrogen atoms"),
-        (peptide(GLYCINE[:5]), "too few hydrogens"),
-        (peptide() + atom(" O  ", "HOH", 9, 20, "O"), "line 8: HOH 9 has no hydrogens"),
+        (peptide(GLYCINE[:4]), "it has no hydrogens"),
+        (peptide(GLYCINE[:5]), "Gly6 lacks hydrogens"),
+        (peptide() + atom(" O  ", "HOH", 9, 20, "O"), "Hoh9 lacks hydrogens"),
         (peptide() + " " + atom("ZN  ", "ZN", 7, 30), "line 8: this looks like an atom"),
         (peptide()[:-30], "line 7: x, y and z"),
     ],
@@ -113,15 +115,14 @@ def test_a_pdb_file_gives_sites_and_tells_calcium_from_carbon(read, elements):
     assert frame.symbols == ("N", "C", "C", "O", "H", "H", "H", "Ca")
     assert frame.sites[1] == ("GLY", "6", "A", "CA") and frame.title == "A SITE"
     assert np.array_equal(frame.coords[-1], [30, -100, -100])
-    assert (frame.charge, frame.formal_charge) == (None, 2 * elements)
 
 
 def test_a_pdb_file_gives_its_first_model_and_conformer_and_says_so(read):
     sides = atom(" OXT", "GLY", 6, 9, "O", "A") + atom(" OXT", "GLY", 6, 9.1, "O", "B")
     model = f"MODEL        1\n{peptide()}{sides}ENDMDL\n"
-    (frame,) = read("REMARK   1 charge=-1 spin=0\n" + model * 2)
+    (frame,) = read("REMARK   1 charge=-1 spin=2\n" + model * 2)
     assert len(frame.symbols) == 8 and frame.coords[-1, 0] == 9
-    assert len(frame.notes) == 2 and (frame.charge, frame.spin) == (-1, 0)
+    assert len(frame.notes) == 2 and (frame.charge, frame.spin) == (-1, 2)
 
 
 @seeded

@@ -1,0 +1,220 @@
+"""Formal charges and hydrogen counts of heavy atoms, at pH 7 and next to metals."""
+
+from collections.abc import Mapping
+
+import networkx as nx
+
+from gpuloc.errors import InputError
+from gpuloc.io.structure import METALS
+from gpuloc.structure.residues import atom_label, is_called, label
+from gpuloc.structure.spins import is_transition_metal
+from gpuloc.structure.topology import VALENCE, Topology
+
+_CHALCOGENS = ("O", "S", "Se")
+_TAUTOMERS = {"HID": "ND1", "HIE": "NE2"}
+# The force fields' names of the other states, as the charges of their residues.
+_NAMED_STATES = {"HIP": 1, "ASH": 0, "GLH": 0, "LYN": 0, "CYM": -1}
+
+
+def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
+    """Of each kept atom that is no metal. The bonds of `top` move to the tautomer that is chosen.
+
+    Every ligand is counted with a closed shell, as oxidation states require.
+    """
+    charges = {atom: _drawn_charge(top, atom) for atom in sorted(kept - set(top.metals))}
+    drawn = dict(charges)
+    for atom in charges:
+        if top.residue_name(atom) == "HIS" and top.name[atom] == "NE2":
+            free = [a for a in _imidazole_nitrogens(top, atom) if a not in top.bound_to]
+            _put_hydrogen_on(top, free[0] if free else atom)
+        elif atom in top.bound_to and top.residue_name(atom) != "HIS":
+            for partner in set(_imidazole_nitrogens(top, atom)) - set(top.bound_to):
+                _put_hydrogen_on(top, partner)
+    for atom in charges:
+        if _is_acid(top, atom, drawn):
+            charges[atom] = -1
+        elif atom in top.bound_to:
+            charges[atom] = _donor_charge(top, atom, charges[atom])
+        elif _is_base(top, atom):
+            charges[atom] = 1
+    for atom in charges:
+        oxygens = [other for other in top.bonds[atom] if charges.get(other) == -1]
+        if top.element[atom] == "P" and len(oxygens) == 3:  # Phosphate is HPO₄²⁻ at pH 7.
+            for other in [other for other in oxygens if other not in top.bound_to][:1]:
+                charges[other] = 0
+    return charges
+
+
+def hydrogen_count(top: Topology, atom: int, charge: int) -> int:
+    """The hydrogens that complete an atom of that formal charge."""
+    symbol, valence = top.element[atom], top.valence(atom)
+    if symbol not in VALENCE or _is_nitrosyl(top, atom):
+        return 0
+    if symbol == "B":
+        return max(0, 3 - charge - valence)
+    count = VALENCE[symbol] + (-abs(charge) if symbol == "C" else charge) - valence
+    if count < 0 and symbol in ("C", "N", "O"):
+        others = ", ".join(atom_label(top.atoms, other) for other in top.bonds[atom])
+        raise InputError(f"{atom_label(top.atoms, atom)} has too many bonds: to {others}")
+    return max(0, count)
+
+
+def _drawn_charge(top: Topology, atom: int) -> int:
+    """As the dictionary draws it, but with no proton that pH or a metal has to decide on."""
+    known, symbol, name = top.component(atom), top.element[atom], top.name[atom]
+    assert known is not None
+    if symbol not in VALENCE:
+        return 0
+    excess = top.valence(atom) - VALENCE[symbol]
+    pair = [atom, *top.bonds[atom]]
+    bare = all(len(top.bonds[a]) == 1 and not known.hydrogens.get(top.name[a]) for a in pair)
+    if bare and {top.element[a] for a in pair} == {"C", "O"}:  # carbon monoxide, however drawn
+        top.bonds[atom][pair[1]]["order"] = 3
+        return 1 if symbol == "O" else -1
+    # In a metal's own residue, the dictionary shows which donors have hydrogens.
+    own_donor = atom in top.bound_to and METALS.intersection(known.elements.values())
+    if own_donor and not _is_nitrosyl(top, atom) and (symbol in ("C", "N", "O") or excess <= 0):
+        return excess + known.hydrogens[name]
+    if symbol == "N" and excess > 0:
+        return 1
+    if known.charges[name] > 0 and known.hydrogens[name]:
+        return 0
+    # A negative charge goes with the bond that a link to another residue adds.
+    return max(known.charges[name], min(excess, 0))
+
+
+def _is_nitrosyl(top: Topology, atom: int) -> bool:
+    """Whether it is the nitrogen of NO, which is counted as the neutral radical."""
+    group = [atom, *top.bonds[atom]]
+    return [top.element[a] for a in group] == ["N", "O"] and (
+        len(top.bonds[group[1]]) == 1 and top.valence(atom) == 2
+    )
+
+
+def _is_acid(top: Topology, atom: int, drawn: Mapping[int, int]) -> bool:
+    """Whether it is the OH of a carboxylic, phosphoric or sulfuric acid."""
+    if top.element[atom] != "O" or top.valence(atom) != 1:
+        return False
+    (centre,) = top.bonds[atom]
+    oxygens = [other for other in top.bonds[centre] if top.element[other] == "O"]
+    # An ion such as bicarbonate is drawn as it is meant.
+    if any(drawn.get(other, 0) < 0 for other in oxygens):
+        return False
+    return any(top.bonds[centre][other]["order"] == 2 for other in oxygens)
+
+
+def _is_base(top: Topology, atom: int) -> bool:
+    """Whether it is the nitrogen of an aliphatic amine, an amidine or a guanidine."""
+    neighbours = list(top.bonds[atom])
+    if top.element[atom] != "N" or any(top.element[other] != "C" for other in neighbours):
+        return False
+    if top.name[atom] == "N" and top.in_amino_acid(atom):
+        # Only a chain's first residue has a free amine; one after a gap has lost its neighbour.
+        first = top.siblings(atom)[0]
+        same_chain = first > 0 and top.atoms.chain_id[first - 1] == top.atoms.chain_id[atom]
+        if same_chain and top.in_amino_acid(first - 1) and not top.atoms.hetero[atom]:
+            return False
+    if all(top.is_saturated(other) for other in neighbours):
+        return True
+    if len(neighbours) == 1 and top.valence(atom) == 2:
+        return sum(top.element[other] == "N" for other in top.bonds[neighbours[0]]) > 1
+    return False
+
+
+def _donor_charge(top: Topology, atom: int, charge: int) -> int:
+    """A metal takes the place of the proton of a thiol, a phenol, a pyrrole or an amide."""
+    symbol, neighbours = top.element[atom], list(top.bonds[atom])
+    hydrogens = hydrogen_count(top, atom, charge)
+    if not hydrogens or any(top.element[a] in METALS for a in top.siblings(atom)):
+        return charge
+    acidic = sum(is_transition_metal(top.element[metal]) for metal in top.bound_to[atom])
+    conjugated = any(not top.is_saturated(other) for other in neighbours)
+    if top.residue_name(atom) == "HOH":
+        return -1 if acidic > 1 else 0
+    if not neighbours:  # a lone oxide, sulfide or halide, unless it is drawn with its hydrogens
+        known = top.component(atom)
+        drawn = known.hydrogens[top.name[atom]] if known else 0
+        return -1 if drawn == 2 and symbol != "O" else drawn - VALENCE[symbol]
+    if symbol in ("S", "Se"):
+        return charge - 1
+    if symbol == "O":
+        early = any(top.element[metal] in ("V", "Mo", "W") for metal in top.bound_to[atom])
+        return charge - bool(acidic and (conjugated or early or acidic > 1))
+    return charge - (symbol == "N" and conjugated and len(neighbours) == 2)
+
+
+def _imidazole_nitrogens(top: Topology, atom: int) -> list[int]:
+    """This nitrogen, and the other one if they are the N=C–NH of a five-membered ring."""
+    if top.element[atom] != "N" or len(top.bonds[atom]) != 2:
+        return [atom]
+    for carbon in top.bonds[atom]:
+        for other in top.bonds[carbon]:
+            if other != atom and top.element[other] == "N" and len(top.bonds[other]) == 2:
+                orders = {top.bonds[carbon][end]["order"] for end in (atom, other)}
+                behind = [next(a for a in top.bonds[end] if a != carbon) for end in (atom, other)]
+                if orders == {1, 2} and top.bonds.has_edge(*behind):
+                    return [atom, other]
+    return [atom]
+
+
+def _put_hydrogen_on(top: Topology, atom: int) -> None:
+    """Choose the tautomer of an imidazole in which this nitrogen has the hydrogen."""
+    for other in _imidazole_nitrogens(top, atom)[1:]:
+        (carbon,) = nx.common_neighbors(top.bonds, atom, other)
+        top.bonds[carbon][atom]["order"], top.bonds[carbon][other]["order"] = 1, 2
+
+
+def override(top: Topology, charges: dict[int, int], states: Mapping[str, int | str]) -> list[str]:
+    """Give each named residue, in place, the charge or the histidine tautomer that is asked for."""
+    notes = []
+    for text, state in states.items():
+        called = {top.residue[atom] for atom in charges if is_called(top.atoms, atom, text)}
+        if not called:
+            raise InputError(f"--protonation: the model has no residue {text}")
+        for residue in sorted(called):
+            own = [atom for atom in top.members[residue] if atom in charges]
+            _set_state(top, charges, own, str(state).strip().upper())
+            notes.append(f"{label(top.atoms, own[0])} is protonated as given: {state}")
+    return notes
+
+
+def _set_state(top: Topology, charges: dict[int, int], own: list[int], state: str) -> None:
+    residue = label(top.atoms, own[0])
+    if top.in_amino_acid(own[0]):  # The charge is that of the side chain.
+        own = [atom for atom in own if top.name[atom] not in ("N", "O", "OXT")]
+    if state in _TAUTOMERS:
+        ring = [atom for atom in own if top.name[atom] in _TAUTOMERS.values()]
+        if len(ring) < 2:
+            raise InputError(f"--protonation: {state} is a histidine's state, not {residue}'s")
+        for atom in ring:
+            charges[atom] = 0
+            if top.name[atom] == _TAUTOMERS[state]:
+                if atom in top.bound_to:
+                    raise InputError(f"--protonation: {residue} {top.name[atom]} binds the metal")
+                _put_hydrogen_on(top, atom)
+        return
+    try:
+        wanted = _NAMED_STATES[state] if state in _NAMED_STATES else int(state)
+    except ValueError:
+        raise InputError(
+            f"--protonation: give {residue} a charge, such as -1 or 0, or HID or HIE; not {state!r}"
+        ) from None
+    while step := max(-1, min(1, wanted - sum(charges[atom] for atom in own))):
+        able = [atom for atom in own if _can_change(top, atom, charges[atom], step)]
+        if not able:
+            raise InputError(f"--protonation: {residue} can't have a charge of {wanted:+d}")
+        # Neutralize before charging. A proton goes to a free atom, and leaves one that is bound.
+        best = min(able, key=lambda a: (charges[a] * step, (a in top.bound_to) * step))
+        charges[best] += step
+
+
+def _can_change(top: Topology, atom: int, charge: int, step: int) -> bool:
+    """Whether an atom can take a proton (step +1) or lose one (−1)."""
+    symbol = top.element[atom]
+    if symbol not in ("N", *_CHALCOGENS):
+        return False
+    if step < 0:
+        return hydrogen_count(top, atom, charge) > 0 and (charge >= 0 or not top.bonds[atom])
+    if charge != 0 or symbol != "N" or atom in top.bound_to:
+        return charge < 0 and (symbol != "N" or atom not in top.bound_to)
+    return _is_base(top, atom) or (top.valence(atom) == 3 and len(top.bonds[atom]) == 2)
