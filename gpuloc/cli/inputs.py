@@ -1,20 +1,16 @@
 """The command's input files: read at once, and later made wavefunctions by an SCF if need be."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from pyscf import gto
 
 from gpuloc import io, scf
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.cli import lists, prepare
-from gpuloc.driver.selection import with_spins
-from gpuloc.errors import GpulocError, GpulocWarning, InputError
-from gpuloc.io.saving import MARK
+from gpuloc.errors import GpulocError, InputError
 from gpuloc.io.structure import Ion, Structure, read_structures
 from gpuloc.structure import spins
 from gpuloc.wavefunction import Wavefunction
@@ -43,7 +39,7 @@ def read(args: Namespace) -> list[Any]:
             _SCF_OPTIONS,
             f"an xyz or PDB structure, but {args.inputs[0]} has its own orbitals",
         )
-        frames = [_load(path) for path in args.inputs]
+        frames = [io.load(path) for path in args.inputs]
     return frames if args.structure is None else _named(frames, args.structure)
 
 
@@ -67,17 +63,6 @@ def atom_names(frame: Structure | Wavefunction) -> lists.Atoms:
     return lists.Atoms(
         symbols=mol.elements, names=Skeleton(mol, frame.sites).names, sites=frame.sites
     )
-
-
-def _load(path: str) -> Wavefunction:
-    wfn = io.load(path)
-    if MARK not in wfn.title:
-        return wfn
-    # Σ_k U_ki² ε_k holds for canonical orbitals only.
-    note = f"{path} holds localized orbitals, so the new orbitals' energies are unknown"
-    warnings.warn(note, GpulocWarning, stacklevel=2)
-    sets = [(coeff, occ, np.full(len(occ), np.nan)) for coeff, occ, _ in wfn.spins()]
-    return with_spins(replace(wfn, notes=(*wfn.notes, note)), sets)
 
 
 def _one_molecule(frames: list[Structure], args: Namespace) -> list[Structure]:

@@ -12,6 +12,7 @@ from pyscf import gto, lib
 
 from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
+from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.device.memory import format_size, free_host_memory
 from gpuloc.errors import DeviceError, GpulocError, GpulocWarning, InputError, MemoryLimitError
 from gpuloc.scf import broken_symmetry, continuum, guesses, ions
@@ -170,7 +171,7 @@ def _fits_gpu(mol: Any) -> bool:
 
 def _has_gpu4pyscf() -> bool:
     try:
-        importlib.import_module("gpu4pyscf")
+        load_gpu4pyscf()
     except (ImportError, OSError, RuntimeError) as error:
         warnings.warn(
             f"the SCF runs on the CPU, as GPU4PySCF can't be imported ({error}); it comes with "

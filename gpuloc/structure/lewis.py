@@ -20,7 +20,9 @@ def lacking_hydrogens(top: Topology) -> str | None:
         found = sum(top.element[atom] == "H" for atom in members)
         carbons = [atom for atom in members if top.element[atom] == "C"]
         expected = sum(known.hydrogens[top.name[atom]] for atom in carbons)
-        if found < expected / 2 or (top.residue_name(members[0]) == "HOH" and not found):
+        if (expected and found <= expected / 2) or (
+            top.residue_name(members[0]) == "HOH" and not found
+        ):
             return f"{label(top.atoms, members[0])} lacks hydrogens"
     return None
 

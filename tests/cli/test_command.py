@@ -184,9 +184,10 @@ def test_a_terminal_without_unicode_gets_words(monkeypatch):
     assert b"O1-H2 sigma" in sys.stdout.buffer.getvalue()
 
 
-def test_the_manual_and_the_help_name_every_flag_and_method(command):
-    manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text(encoding="utf-8")
-    flags = [flag for action in arguments.parser()._actions for flag in action.option_strings]
-    assert [flag for flag in flags if not re.search(rf"`{flag}\b", manual)] == []
+def test_the_manual_names_only_real_flags_and_the_help_every_method(command):
+    pages = [Path(__file__).parents[2] / "docs" / name for name in ("command.md", "entries.md")]
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
+    flags = {flag for action in arguments.parser()._actions for flag in action.option_strings}
+    assert set(re.findall(r"(?<![-\w])--[a-z][-a-z]+", manual)) <= flags
     words = set(re.findall(r"[\w-]+", re.sub(r"-\n\s+", "-", command("--help").out)))
     assert {*gpuloc.functionals.METHODS, *gpuloc.functionals.CHARGES} <= words

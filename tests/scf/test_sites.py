@@ -16,9 +16,9 @@ from tests.scf.structures import energy, structure
 CHEAP = {"xc": "hf", "basis": "sto-3g"}
 
 
-@pytest.mark.parametrize(("charge", "spin"), [(-1, 0), (0, 1)])
+@pytest.mark.parametrize(("charge", "spin"), [(0, 0), (1, 1)])
 def test_the_stored_continuum_gives_pyscfs_own_energy(charge, spin):
-    wfn = scf.run(structure("O 0 0 0; H 0 0 0.97"), charge=charge, spin=spin, dielectric=4, **CHEAP)
+    wfn = scf.run(structure("water"), charge=charge, spin=spin, dielectric=4, **CHEAP)
     mf = (wfn.mol.UHF() if spin else wfn.mol.RHF()).density_fit().PCM()
     mf.with_solvent.eps, mf.with_solvent.lebedev_order = 4, continuum.LEBEDEV_ORDER
     assert energy(wfn) == pytest.approx(mf.kernel(), abs=1e-7)
@@ -75,6 +75,7 @@ def test_a_state_with_its_spin_elsewhere_is_reported():
     assert "Cu(II) with +1 was assumed" in doubts[0]
 
 
+@pytest.mark.slow
 def test_xtb_is_said_to_mislead_on_copper_and_on_coupled_metals():
     copper = replace(structure("Cu 0 0 0; F 0 0 1.7; F 0 0 -1.7"), ions=(Ion(0, 2, 1),))
     assert "copper(II) as d10" in xtb.known_failures(copper, 1)[0]

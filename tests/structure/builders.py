@@ -27,10 +27,10 @@ def ligand(name, donor, length, direction, others, metal=(0, 0, 0)):
     arms = Rotation.align_vectors([direction], [behind])[0].apply(arms)
     if not atoms.hetero[0] and donor in ("SG", "OG", "OH", "NZ"):  # The bond to the metal is bent.
         across = np.cross(direction, [0.3, 0.5, 0.8])
-        arms = Rotation.from_rotvec(across / np.linalg.norm(across)).apply(arms)
+        arms = Rotation.from_rotvec(0.7 * across / np.linalg.norm(across)).apply(arms)
     shapes = [arms]
-    if name == "HIS":  # Its backbone is turned too.
-        beta, gamma = (arms[atoms.atom_name == atom][0] for atom in ("CB", "CG"))
+    if name in ("HIS", "CYS"):  # The backbone is turned too.
+        beta, gamma = (arms[np.isin(atoms.atom_name, pair)][0] for pair in (["CB"], ["CG", "SG"]))
         axis = (gamma - beta) / np.linalg.norm(gamma - beta)
         backbone = np.isin(atoms.atom_name, ["N", "CA", "C", "O", "OXT"])[:, None]
         turns = Rotation.from_rotvec(np.outer(range(6), axis))
