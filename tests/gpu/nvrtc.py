@@ -66,7 +66,7 @@ def side_by_side(sources):
 
 def shipped(architecture):
     """The usage of every kernel that ships. The mock must have a GPU."""
-    modules = dict.fromkeys(kernel.module for kernel in own_kernels.sampled())
+    modules = dict.fromkeys(kernel.module for kernel in own_kernels.tested())
     generated = [module.source for module in modules if build.is_generated(module.source)]
     wide = [with_wide_indices(source) for source in generated]
     assert not set(wide) & set(generated)

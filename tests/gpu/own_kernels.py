@@ -1,17 +1,27 @@
-"""gpuloc's own kernels as CuPy launches them on the sample arguments, and checks on launches."""
+"""gpuloc's own kernels as CuPy launches them on samples and in a job, and checks on launches."""
 
 import importlib.util
+import itertools
 import math
-from contextlib import contextmanager
+import sys
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from unittest import mock
 
 import numpy as np
 
+import gpuloc
 from gpuloc.device.samples import TOLERANCE, outcome, samples
 from tests.gpu import runtime
 from tests.gpu.runtime import build
+from tests.molecules import occupied
 
 DTYPES = list(TOLERANCE)
 FUNCTIONS = list(samples(np.float64, 2, 1))
+# Above these numbers of orbitals or basis functions, a job counts as large.
+SIZE_THRESHOLDS = ("DENSE_ORBITALS", "FEW_COLUMNS", "LARGE", "_SCREENED_AOS")
+PROTEIN_METHODS = ("npl", "boys")
 
 
 def is_own(kernel):
@@ -38,8 +48,19 @@ def _exactly(cupy, size):
     return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
 
 
-def sampled():
-    """The kernels that the samples launch. The mock must have a GPU."""
+def as_a_protein(device, method="npl"):
+    """The result of a small job that is made to take the paths of a large one."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("gpuloc.")]
+    with ExitStack() as stack:
+        for module, name in itertools.product(modules, SIZE_THRESHOLDS):
+            if name in vars(module):
+                stack.enter_context(mock.patch.object(module, name, 4))
+        return gpuloc.localize(*occupied("hydroxylamine", "6-31g*"), method=method, device=device)
+
+
+@cache
+def tested():
+    """The kernels that the samples and `as_a_protein` launch. The mock must have a GPU."""
     found = {}
 
     def note(launch):
@@ -49,7 +70,21 @@ def sampled():
         for dtype in DTYPES:
             for name, arguments in samples(dtype, 7, 3).items():
                 outcome(runtime.install(), name, arguments)
+        for method in PROTEIN_METHODS:
+            as_a_protein("cuda", method)
     return list(found)
+
+
+def now_and_then(execute):
+    """Has `execute` run each kernel's 1st, 4th, 16th... launch, and runs the others plainly."""
+    launches = Counter()
+
+    def run(launch):
+        launches[launch.kernel] += 1
+        chosen = math.log2(launches[launch.kernel]) % 2 == 0
+        return execute(launch) if chosen else launch.run()
+
+    return run
 
 
 def native_sources():

@@ -28,9 +28,9 @@ def test_a_planted_spill_is_seen():
 
 
 @pytest.mark.slow
-def test_every_kernel_of_the_cpp_files_has_a_sample():
-    sampled = own_kernels.sampled()
-    raw = {k.module.source for k in sampled if not build.is_generated(k.module.source)}
+def test_every_kernel_of_the_cpp_files_is_launched_by_a_test():
+    tested = own_kernels.tested()
+    raw = {k.module.source for k in tested if not build.is_generated(k.module.source)}
     texts = raw | set(own_kernels.native_sources().values())
     defined = {name for text in texts for name in build.kernel_names(text)}
-    assert defined and defined <= {kernel.name for kernel in sampled}
+    assert defined and defined <= {kernel.name for kernel in tested}

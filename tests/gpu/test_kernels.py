@@ -7,7 +7,15 @@ import pytest
 
 from gpuloc.device import cpu, cuda
 from gpuloc.device.samples import TOLERANCE, deviation, outcome, samples
-from tests.gpu.own_kernels import DTYPES, FUNCTIONS, BlockCheck, run_by
+from tests.gpu.own_kernels import (
+    DTYPES,
+    FUNCTIONS,
+    PROTEIN_METHODS,
+    BlockCheck,
+    as_a_protein,
+    now_and_then,
+    run_by,
+)
 from tests.gpu.runtime.sanitizer import ADDRESS, THREAD, Sanitizer
 
 # (n, F, blocks): the least, odd and even n, F = 1, and F around a warp's 32 threads.
@@ -64,3 +72,30 @@ def test_blocks_run_in_any_order_and_write_apart(machine, cupy, name):
         error = deviation(cupy, name, samples(np.float64, 17, 9, 16)[name])
     assert check.most_blocks and check.faults == []
     assert error <= TOLERANCE[np.dtype(np.float64)]
+
+
+def assert_gives_the_cpus_value(result, method):
+    assert result.stable
+    assert result.value == pytest.approx(as_a_protein("cpu", method).value, rel=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", PROTEIN_METHODS)
+@pytest.mark.parametrize("kind", [ADDRESS, THREAD])
+def test_a_jobs_launches_are_clean_and_right_under_a_sanitizer(machine, kind, method):
+    with Sanitizer(kind) as sanitizer, run_by(now_and_then(sanitizer.run)):
+        try:
+            result = as_a_protein("cuda", method)
+        finally:
+            assert sanitizer.report == ""
+    assert_gives_the_cpus_value(result, method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", PROTEIN_METHODS)
+def test_a_jobs_blocks_run_in_any_order_and_write_apart(machine, method):
+    check = BlockCheck()
+    with run_by(now_and_then(check.run)):
+        result = as_a_protein("cuda", method)
+    assert check.most_blocks > 1 and check.faults == []
+    assert_gives_the_cpus_value(result, method)

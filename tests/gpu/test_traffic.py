@@ -44,16 +44,16 @@ def test_a_planted_wait_inside_a_sweep_is_seen(machine, monkeypatch):
 
 
 @pytest.mark.slow
-def test_many_orbitals_come_down_once_and_use_only_sampled_kernels(machine):
+def test_many_orbitals_come_down_once_and_use_only_tested_kernels(machine):
     mol, orbitals = hydrogens(153)
-    sampled, launched = {kernel.name for kernel in own_kernels.sampled()}, set()
+    tested, launched = {kernel.name for kernel in own_kernels.tested()}, set()
     machine.clear_counts()
     machine.on_launch = lambda launch: (launched.add(launch.kernel), launch.run())
     result = gpuloc.localize(mol, orbitals, device="cuda")
     results = result.mo_coeff.nbytes + result.rotation.nbytes
     assert results <= sum(machine.downloads) < results + orbitals.nbytes
     assert machine.waits.total() <= 60 * len(result.history)
-    assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= sampled
+    assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= tested
 
 
 @pytest.mark.slow

@@ -52,6 +52,7 @@ class Sanitizer:
     def run(self, launch):
         """Send the launch and its arrays, and take the arrays back. replay.cc reads the format."""
         if self.report:
+            launch.run()
             return
         kernel, (regions, pointers) = launch.kernel, launch.memory()
         source = kernel.module.source
