@@ -15,12 +15,11 @@ on the CPU and on the device path, on one thread, and the two values must agree.
 
 import argparse
 import copy
-import importlib.util
+import importlib
 import json
 import sys
 import time
 from collections import Counter
-from contextlib import nullcontext
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -28,19 +27,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from threadpoolctl import threadpool_limits
 
 import gpuloc
+from gpuloc.device import native
 from gpuloc.device.memory import format_size, parse_size
 from gpuloc.device.samples import hydrogens
 from gpuloc.functionals import METHODS
 from tests.gpu import runtime
 
 AGREEMENT = 1e-8
-
-
-def own_multiply_adds():
-    """A context whose dict gets those of gpuloc's C++ kernels, by the name of the dtype."""
-    if not importlib.util.find_spec("gpuloc.device.native"):
-        return nullcontext({})
-    return importlib.import_module("gpuloc.device.native").counting(runtime.install())
 
 
 def timed(mol, orbitals, method, device):
@@ -55,7 +48,7 @@ def count(mol, orbitals, method, memory, detail):
     # A small job first, so that neither time includes Python's imports.
     gpuloc.localize(*hydrogens(3), method=method, device="cpu")
     expected, cpu_seconds = timed(mol, orbitals, method, "cpu")
-    with runtime.gpus(memory) as live, own_multiply_adds() as own:
+    with runtime.gpus(memory) as live, native.counting(runtime.install()) as own:
         # The tally's own traffic, before and after the job, is not counted.
         live.reset((memory,))
         result, seconds = timed(mol, orbitals, method, "cuda")

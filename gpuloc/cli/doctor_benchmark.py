@@ -13,7 +13,7 @@ import numpy as np
 import gpuloc
 from gpuloc.cli.doctor_model import peptide_cluster
 from gpuloc.device import Device
-from gpuloc.device.threads import worker_count
+from gpuloc.device.threads import thread_count
 from gpuloc.errors import GpulocError
 from gpuloc.result import Result
 
@@ -26,7 +26,7 @@ _AGREEMENT = 1e-9
 def processor() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{model[1] if model else platform.machine()}, threads: {worker_count()}"
+    return f"{model[1] if model else platform.machine()}, threads: {thread_count()}"
 
 
 def stages(device: Device, atoms: int) -> Iterator[tuple[str, Callable[[], str]]]:

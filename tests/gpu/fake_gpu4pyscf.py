@@ -8,7 +8,6 @@ import numpy as np
 from pyscf import df, dft, gto, scf
 
 from gpuloc.device import to_host
-from gpuloc.integrals import on_gpu
 
 calls = Counter()
 
@@ -69,7 +68,6 @@ MODULES = {
 
 def install(monkeypatch):
     calls.clear()
-    monkeypatch.setattr(on_gpu, "nuclear_potentials", lambda *_: None, raising=False)
     monkeypatch.setitem(sys.modules, "gpu4pyscf", ModuleType("gpu4pyscf"))
     for name, contents in MODULES.items():
         module = ModuleType(f"gpu4pyscf.{name}")

@@ -1,6 +1,5 @@
 """gpuloc's own kernels as CuPy launches them on samples and in a job, and checks on launches."""
 
-import importlib.util
 import itertools
 import math
 import sys
@@ -85,13 +84,6 @@ def now_and_then(execute):
         return execute(launch) if chosen else launch.run()
 
     return run
-
-
-def native_sources():
-    """The CUDA texts of the kernels that are written in C++ files, by name."""
-    if not importlib.util.find_spec("gpuloc.device.native"):
-        return {}
-    return importlib.import_module("gpuloc.device.native").cuda_sources()
 
 
 class BlockCheck:

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gpuloc.device import native
 from tests.gpu import nvrtc, own_kernels
 from tests.gpu.runtime import build
 
@@ -31,6 +32,6 @@ def test_a_planted_spill_is_seen():
 def test_every_kernel_of_the_cpp_files_is_launched_by_a_test():
     tested = own_kernels.tested()
     raw = {k.module.source for k in tested if not build.is_generated(k.module.source)}
-    texts = raw | set(own_kernels.native_sources().values())
+    texts = raw | set(native.cuda_sources().values())
     defined = {name for text in texts for name in build.kernel_names(text)}
     assert defined and defined <= {kernel.name for kernel in tested}

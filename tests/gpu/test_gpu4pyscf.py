@@ -73,7 +73,6 @@ def test_gpulocs_cutoff_on_exponents_does_not_reach_its_screening(calls):
     assert calls["aux_e2"] and not calls["with a cutoff"]
 
 
-@pytest.mark.skipif(hasattr(on_gpu, "nuclear_potentials"), reason="NPL still takes its integrals")
 def test_npl_does_not_load_it_and_leaves_other_gpus_alone(machine, package):
     package("raise SystemExit('GPU4PySCF was imported')")
     machine.capacities *= 2

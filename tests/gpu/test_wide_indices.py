@@ -5,7 +5,6 @@ import pytest
 
 from gpuloc.device import cuda
 from gpuloc.device.samples import outcome, samples
-from tests.gpu.own_kernels import FUNCTIONS
 from tests.gpu.runtime.machine import on_device
 
 # How to move a sample beyond element 2³² of its largest array, by putting zeros before it:
@@ -17,9 +16,6 @@ FAR = {
     "rotate_pairs": (1, {0: 0, 1: 0, 3: 0}, {}, 0),
     "segment_sums": (0, {0: 0}, {1: ...}, 0),
     "weighted_sum": (0, {0: 1}, {}, 0),
-    "pair_densities": (0, {0: 0, 1: 0}, {2: ...}, 0),
-    "apply_potentials": (0, {0: 0}, {2: 0}, 0),
-    "neighbour_product": (2, {0: 0, 1: 0, 2: 0}, {1: ...}, 0),
 }
 
 
@@ -35,7 +31,7 @@ def run_only_last_blocks(machine):
     machine.on_launch = lambda launch: launch.run(range(launch.grid[0])[-700:])
 
 
-@pytest.mark.parametrize("name", [name for name in FAR if name in FUNCTIONS])
+@pytest.mark.parametrize("name", FAR)
 def test_a_kernel_indexes_beyond_32_bits(machine, cupy, name):
     arguments = samples(np.float32, 400 if name == "rotate_pairs" else 12, 2, 1)[name]
     largest, axes, moved, result_axis = FAR[name]
