@@ -104,7 +104,8 @@ def from_state(state: Any, minimal: Reference, project: Projector) -> Source:
         sorted(b.indices[i] for b in state.blocks if b.spin == s for i in _region(b.result, notes))
         for s in (0, 1)
     ]
-    return _from_columns(state.wavefunction, chosen, state.blocks, minimal, project, notes)
+    blocks = list(zip(state.blocks, state.natural_occupations, strict=False))
+    return _from_columns(state.wavefunction, chosen, blocks, minimal, project, notes)
 
 
 def from_wavefunction(
@@ -131,12 +132,15 @@ def _has_lost_density(occupations: np.ndarray, wfn: Wavefunction) -> bool:
 def _from_columns(
     wfn: Wavefunction,
     described: list[list[int]],
-    blocks: Sequence[Block],
+    blocks: Sequence[tuple[Block, Sequence[float]]],
     minimal: Reference,
     project: Projector,
     notes: list[str],
 ) -> Source:
-    """`described` holds each spin's columns that get a label."""
+    """`described` holds each spin's columns that get a label.
+
+    Each of the `blocks` comes with the occupations that its orbitals had before they were mixed.
+    """
     mol, cores = wfn.mol, int(minimal.core.sum())
     sets, determinants, electrons = [], [], []
     densities: list[Density] = []
@@ -163,13 +167,13 @@ def _from_columns(
             )
         n = occ[used].clip(0)
         mixed = np.isin(used, wfn.noncanonical[spin] if wfn.noncanonical else ())
-        for block in (b for b in blocks if b.spin == spin and getattr(b, "occupations", ())):
+        for block, natural in (pair for pair in blocks if pair[0].spin == spin):
             present = np.isin(block.indices, used)
             places = np.searchsorted(used, np.array(block.indices)[present])
             mixed[places] = False
             # The density is diagonal only in the orbitals that the localization began with.
-            if np.ptp(block.occupations) > _EVEN and present.all():
-                amplitudes, n[places] = amplitudes.copy(), np.clip(block.occupations, 0, None)
+            if np.ptp(natural) > _EVEN and present.all():
+                amplitudes, n[places] = amplitudes.copy(), np.clip(natural, 0, None)
                 amplitudes[:, places] = amplitudes[:, places] @ _host(block.result.rotation).T
         lost |= _has_lost_density(n[mixed], wfn)
         electrons.append(n.sum())

@@ -2,10 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pyscf import gto, lo, scf
+from pyscf import gto, lo, mcscf, scf
 
 import gpuloc
-from gpuloc.analysis import amplitudes, magnetic
+from gpuloc.analysis import amplitudes, magnetic, save
+from gpuloc.driver.meanfield import as_wavefunction
 from gpuloc.wavefunction import Site
 from tests.analysis import complexes
 from tests.analysis.cases import analysis, as_given, mean_field, state
@@ -130,6 +131,16 @@ def test_uncoupled_electrons_are_paired_though_they_do_not_overlap():
 def test_spin_polarization_makes_no_magnetic_pair():
     assert mean_field("MnF2", scf.UHF).mol.spin == 5
     assert analysis("MnF2", scf.UHF).magnetic_pairs == ()
+
+
+def test_a_casscfs_localized_active_space_keeps_its_bond_order(tmp_path):
+    mc = mcscf.CASSCF(mean_field("ethene"), 2, 2).run()
+    localized, natural = gpuloc.localize_scf(mc), gpuloc.analyze(as_wavefunction(mc))
+    assert localized.mo_occ[7:9] == pytest.approx(1) and 0.7 < natural.bonds[0].pi < 0.95
+    assert gpuloc.analyze(localized).bonds[0].pi == pytest.approx(natural.bonds[0].pi, abs=1e-3)
+    # A file holds only the diagonal of the density, from which no bond order follows.
+    save(tmp_path / "cas.molden", localized)
+    assert gpuloc.analyze(gpuloc.load(tmp_path / "cas.molden")).bonds == ()
 
 
 def test_the_beta_orbitals_alone_are_described():
