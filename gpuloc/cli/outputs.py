@@ -5,6 +5,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -113,7 +114,8 @@ def write(
 
     style = {} if args.enclosed is None else {"enclosed": args.enclosed}
     known = analyses[0] if len(states) == 1 else None
-    for path, draw in ((args.html, view.write_html), (args.png, view.write_png)):
+    page = partial(view.write_html, protein=_entry(args.inputs) if args.html else None)
+    for path, draw in ((args.html, page), (args.png, view.write_png)):
         if path:
             console.progress("drawing", path)
             shown = _shown(args.show, states[0], analyses[0])
@@ -138,6 +140,11 @@ def write(
 def _write_text(path: str, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def _entry(inputs: Sequence[str]) -> str | None:
+    """The input, if it is one file of a protein, whose backbone the page can draw."""
+    return inputs[0] if len(inputs) == 1 and io.sniff(inputs[0]) in ("pdb", "mmcif") else None
 
 
 def _metals(text: str | None) -> list[str | int] | None:

@@ -48,17 +48,21 @@ def write_html(
     orbitals: Iterable[Orbital | int] | None = None,
     enclosed: float = 0.8,
     title: str | None = None,
+    protein: str | os.PathLike[str] | None = None,
 ) -> None:
-    """Write one offline page: a table of the orbitals beside a 3D view of the chosen one.
+    """Write one offline page: the metal sites and a table of the orbitals, beside a 3D view.
 
     Args:
         path: the file; it appears whole or not at all.
-        localized: a `State`, a `Result`, or a `ReactionPath`, whose page has a slider.
+        localized: a `State`, a `Result`, a loaded `Wavefunction`, whose orbitals are drawn as they
+            are, or a `ReactionPath`, whose page has a slider.
         analysis: its analysis, if that is at hand.
         orbitals: those to draw, as entries of `analysis.orbitals` or as columns of `mo_coeff`
             from 0 (of both spins). By default the highlights, or those that change on a path.
         enclosed: the share of an orbital's density within its surface.
         title: plain text; by default that of the wavefunction's file.
+        protein: the PDB or mmCIF file that the molecule was cut from, whose backbone is then drawn
+            around it. A molecule that is a protein with residue names needs none.
     """
     check_available()
     check_share(enclosed)
@@ -67,7 +71,8 @@ def write_html(
 
     with atomic_path(path) as temporary:
         chosen = subject.build(localized, analysis, orbitals, title, most=page.MOST)
-        temporary.write_text(page.html(chosen, enclosed), encoding="utf-8", errors="replace")
+        text = page.html(chosen, enclosed, protein)
+        temporary.write_text(text, encoding="utf-8", errors="replace")
 
 
 def notebook_html(localized: Any) -> str:
@@ -97,7 +102,7 @@ def write_png(
     enclosed: float = 0.8,
     title: str | None = None,
 ) -> None:
-    """Write a labelled sheet of orbitals at 300 dpi; the arguments are those of `write_html`.
+    """Write a labelled sheet of orbitals at 300 dpi; the arguments are as for `write_html`.
 
     A `ReactionPath` gives a row of frames for each orbital, over a plot of the changes. The
     sheet has a title only if one is given.
@@ -122,7 +127,7 @@ def write_cubes(
     orbitals: Iterable[Orbital | int] | None = None,
     enclosed: float = 0.8,
 ) -> list[Path]:
-    """Write a Gaussian cube file of each orbital of a `State` or a `Result`, and list the files.
+    """Write a Gaussian cube file of each chosen orbital, and list the files.
 
     The arguments are those of `write_html`; `directory` is made if it is missing. A file's second
     line gives the isovalue that encloses the share `enclosed`.

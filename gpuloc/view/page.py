@@ -3,6 +3,7 @@
 import base64
 import gzip
 import json
+import os
 from functools import cache
 from html import escape
 from importlib import metadata, resources
@@ -14,17 +15,20 @@ import numpy as np
 from plotly.offline import get_plotlyjs
 from pyscf.data.nist import BOHR
 
-from gpuloc.analysis import table
+from gpuloc.analysis import summary, table
+from gpuloc.view import cartoon, grouping
 from gpuloc.view.model import LOBE_COLOURS, STICK_RADIUS, WHOLE_MOLECULE
 from gpuloc.view.staging import stage
 from gpuloc.view.subject import CURVE_COLOURS, Frame, Key, Subject
-from gpuloc.view.surface import Lobes
 
-VERSION = 1
+VERSION = 2
 
 # Surfaces in a page, unless the orbitals are chosen; one takes about 70 kB.
 MOST, MOST_IN_NOTEBOOK = 240, 60
 _RESOLUTION = 34
+# The lobes of further orbitals in one view; the first has the colours of the sheet.
+_MORE_COLOURS = (("#2aa876", "#c9e265"), ("#b5479b", "#f2b5d4"), ("#c8372d", "#8fd3e8"))
+_ALL_LABELLED = 12  # A molecule with more atoms has no labels on its hydrogens.
 
 # Name, digits (None for text) and the hint on its heading.
 _COLUMNS = (
@@ -45,7 +49,7 @@ def _row(frame: Frame, key: Key) -> list[Any]:
     shares = ", ".join(f"{names[a]} {q:.0%}" for a, q in zip(o.atoms, o.shares, strict=True))
     numbers = [o.occupation, o.energy, *(100 * w for w in o.character), o.spread * BOHR**2]
     rounded = [None if x is None else round(x, 5) for x in numbers]
-    return [o.index + 1, frame.spin(key), o.label, o.kind, *rounded, shares]
+    return [o.index + 1, frame.spin(key), table.caption(o), o.kind, *rounded, shares]
 
 
 def _says_something(name: str, cells: list[Any]) -> bool:
@@ -56,19 +60,18 @@ def _says_something(name: str, cells: list[Any]) -> bool:
     return any(cell not in (None, "") for cell in cells)
 
 
-def _pack(lobes: Lobes, meshes: bytearray) -> dict[str, Any]:
+def _pack(vertices: np.ndarray, faces: np.ndarray, meshes: bytearray) -> dict[str, Any]:
     """Append x, y, z on a 14-bit grid and the faces' corners, as differences, which pack well."""
-    origin = lobes.vertices.min(axis=0)
-    unit = float(np.ptp(lobes.vertices, axis=0).max()) / 2**14
+    origin = vertices.min(axis=0)
+    unit = float(np.ptp(vertices, axis=0).max()) / 2**14
     start = len(meshes) // 4
-    for array in (np.round((lobes.vertices - origin) / unit), lobes.faces):
+    for array in (np.round((vertices - origin) / unit), faces):
         meshes += np.diff(array.T, prepend=0).astype("<i4").tobytes()
-    counts = {"vertices": len(lobes.vertices), "faces": len(lobes.faces)}
-    return {"sign": lobes.sign, "origin": origin.tolist(), "unit": unit, "start": start, **counts}
+    counts = {"vertices": len(vertices), "faces": len(faces)}
+    return {"origin": origin.tolist(), "unit": unit, "start": start, **counts}
 
 
-def _whole(subject: Subject) -> dict[str, Any]:
-    coords = subject.frames[0].model.coords
+def _whole(coords: np.ndarray) -> dict[str, Any]:
     offsets = coords - coords.mean(axis=0)
     depth, up, _ = np.linalg.eigh(offsets.T @ offsets)[1].T
     return {
@@ -78,7 +81,30 @@ def _whole(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _data(subject: Subject, enclosed: float, meshes: bytearray) -> dict[str, Any]:
+def _chains(subject: Subject, protein: str | os.PathLike[str] | None) -> list[np.ndarray]:
+    first = subject.frames[0]
+    if protein is not None:
+        return cartoon.entry_chains(protein, first.model.coords)
+    if subject.sites is None:
+        return []
+    is_carbon = np.array([atom.element == "C" for atom in first.analysis.atoms])
+    return cartoon.own_chains(subject.sites, first.model.coords, is_carbon)
+
+
+def _labelled(frame: Frame) -> list[int]:
+    """The atoms that always carry a label; an orbital's own atoms get one while it is shown."""
+    analysis = frame.analysis
+    if analysis.metals and len(analysis.names) > _ALL_LABELLED:
+        return sorted({atom for m in analysis.metals for atom in (m.atom, *m.ligands)})
+    if len(analysis.names) > WHOLE_MOLECULE:
+        return []
+    few = len(analysis.names) <= _ALL_LABELLED
+    return [atom.index for atom in analysis.atoms if few or atom.element != "H"]
+
+
+def _data(
+    subject: Subject, enclosed: float, chains: list[np.ndarray], meshes: bytearray
+) -> dict[str, Any]:
     first, row_of = subject.frames[0], {key: n for n, key in enumerate(subject.listed)}
     rows = [[_row(frame, key) for key in subject.listed] for frame in subject.frames]
     kept = [
@@ -95,22 +121,28 @@ def _data(subject: Subject, enclosed: float, meshes: bytearray) -> dict[str, Any
         }
         for frame, cells in zip(subject.frames, rows, strict=True)
     ]
-    views = {}
+    views, sites = {}, grouping.sites(first.analysis)
+    partners = grouping.partners(first, subject.chosen)
     # A long path or a long choice gets coarser meshes, whose size goes as resolution².
     crowding = len(subject.chosen) * len(subject.frames) / MOST
     resolution = max(20, round(_RESOLUTION / max(1, crowding) ** 0.5))
     for key in subject.chosen:
         surfaces = [frame.surface(key, enclosed, resolution) for frame in subject.frames]
         for entry, surface in zip(frames, surfaces, strict=True):
-            lobes = [_pack(part, meshes) for part in surface.lobes]
+            lobes = [_pack(x.vertices, x.faces, meshes) | {"sign": x.sign} for x in surface.lobes]
             entry["surfaces"][row_of[key]] = {"isovalue": surface.isovalue, "lobes": lobes}
-        at = stage(key, subject.frames, surfaces)
+        orbital = first.orbitals[key]
+        site = next((sorted(atoms) for atoms in sites if orbital.atoms[0] in atoms), [])
+        at = stage(key, subject.frames, surfaces, site=site)
         views[row_of[key]] = {
             "rotation": at.rotation.tolist(),
             "centre": at.centre.tolist(),
             "radius": max(0.58 * float(at.size.max()), 0 if at.magnified else 2.0),
             "atoms": at.atoms.tolist(),
+            "own": [a for a, q in zip(orbital.atoms, orbital.shares, strict=True) if q > 0.15],
             "shrink": at.shrink,
+            "partner": row_of[partners[key][0]] if key in partners else None,
+            "sign": partners[key][1] if key in partners else 1,
         }
     path = subject.path
     return {
@@ -118,15 +150,18 @@ def _data(subject: Subject, enclosed: float, meshes: bytearray) -> dict[str, Any
         "columns": [dict(zip(("name", "digits", "hint"), _COLUMNS[n], strict=True)) for n in kept],
         "frames": frames,
         "views": views,
-        "whole": _whole(subject),
-        "first": row_of[subject.chosen[0]],
-        "large": bool(np.count_nonzero(first.model.radii) > WHOLE_MOLECULE),
+        "whole": _whole(np.vstack([first.model.coords, *chains])),
+        "first": row_of[subject.chosen[0] if path else grouping.opening(first, subject.chosen)],
+        "groups": grouping.groups(first.analysis, [first.orbitals[key] for key in subject.listed]),
+        "labelled": _labelled(first),
+        "backbone": _pack(*cartoon.mesh(chains), meshes) if chains else None,
+        "large": bool(chains or np.count_nonzero(first.model.radii) > WHOLE_MOLECULE),
         "enclosed": f"{100 * enclosed:g}%",
         "names": first.analysis.names,
         "radii": first.model.radii.round(3).tolist(),
         "colours": first.model.colours,
         "stick": STICK_RADIUS,
-        "lobeColours": LOBE_COLOURS,
+        "lobeColours": [LOBE_COLOURS, *({1: a, -1: b} for a, b in _MORE_COLOURS)],
         "jumps": sorted({jump.frame for jump in path.jumps}) if path else [],
         "curves": path
         and [
@@ -141,7 +176,32 @@ def _summary(subject: Subject) -> list[str]:
         arrows = ";  ".join(map(str, subject.path.changes)) or "No orbital changes."
         return [arrows, *subject.path._jump_lines()]
     analysis = subject.frames[0].analysis
-    return [*table.counts(analysis), *analysis.summary().splitlines(), *table.notes(analysis)]
+    return ["; ".join(table.counts(analysis)), *table.notes(analysis)]
+
+
+def _tags(name: str, texts: list[str]) -> str:
+    return "".join(f"<{name}>{escape(text)}</{name}>" for text in texts)
+
+
+def _table(rows: list[list[str]]) -> str:
+    cells = [_tags("th", rows[0]), *(_tags("td", row) for row in rows[1:])]
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+
+def _findings(subject: Subject) -> str:
+    """The metal sites, the first one unfolded, and then the populations."""
+    if subject.path:
+        return ""
+    analysis = subject.frames[0].analysis
+    parts = [_tags("p", summary.coupling(analysis))]
+    for n, site in enumerate(summary.sites(analysis)):
+        inside = _tags("p", site.lines) + "".join(map(_table, site.tables))
+        heading = _tags("summary", [site.headline])
+        parts.append(f"<details{' open' * (n == 0)}>{heading}{inside}</details>")
+    if lines := table.populations(analysis):
+        inside = _tags("summary", ["Charges and bond orders"]) + _tags("pre", ["\n".join(lines)])
+        parts.append(f"<details>{inside}</details>")
+    return "".join(parts)
 
 
 def _encoded(raw: bytes) -> str:
@@ -158,15 +218,16 @@ def _library() -> dict[str, str]:
     return {"library": _encoded(script.encode()), "licence": escape("\n\n".join([notice, *texts]))}
 
 
-def html(subject: Subject, enclosed: float) -> str:
+def html(subject: Subject, enclosed: float, protein: str | os.PathLike[str] | None = None) -> str:
     meshes = bytearray()
-    data = json.dumps(_data(subject, enclosed, meshes), ensure_ascii=False, separators=(",", ":"))
+    content = _data(subject, enclosed, _chains(subject, protein), meshes)
+    data = json.dumps(content, ensure_ascii=False, separators=(",", ":"))
     folder = resources.files(__package__)
-    method = f"{subject.frames[0].analysis.method.upper()} orbitals"
     return Template((folder / "page.html").read_text("utf-8")).substitute(
         _library(),
-        title=escape(f"{subject.title} · {method}" if subject.title else method),
-        summary="".join(f"<p>{escape(line)}</p>" for line in [*subject.notes, *_summary(subject)]),
+        title=escape(" · ".join(filter(None, [subject.title, subject.heading]))),
+        summary=_tags("p", [*subject.notes, *_summary(subject)]),
+        findings=_findings(subject),
         # With no "<" in it, no label can end the element that holds the data.
         data=data.replace("<", "\\u003c"),
         meshes=_encoded(bytes(meshes)),

@@ -1,4 +1,4 @@
-// The 3D view: plotly.js traces of a molecule and one orbital. Lengths are in Å.
+// The 3D view: plotly.js traces of a molecule and its orbitals. Lengths are in Å.
 "use strict";
 
 const add = (a, b, t = 1) => a.map((x, i) => x + t * b[i]);
@@ -64,9 +64,8 @@ function ballsAndSticks(data, frame, shown, shrink) {
 }
 
 // The inverse of page.py's `_pack`: six runs of 32-bit differences.
-function lobeTrace(data, meshes, lobe) {
-  // Opaque, because plotly.js does not order translucent faces by depth.
-  const trace = mesh(data.lobeColours[lobe.sign]);
+function packedTrace(colour, meshes, lobe) {
+  const trace = mesh(colour);
   let at = lobe.start;
   ["x", "y", "z", "i", "j", "k"].forEach((name, n) => {
     let sum = 0;
@@ -76,14 +75,29 @@ function lobeTrace(data, meshes, lobe) {
   return trace;
 }
 
-// A cube around all atoms, centred on `centre`, of which `radius` fills the shorter side.
-function sceneLayout(element, data, { centre, radius, rotation }) {
+// Lobes are opaque, because plotly.js does not order translucent faces by depth. The backbone has
+// one colour, so it can be translucent, and never hides the site.
+function backboneTrace(data, meshes, whole) {
+  return { ...packedTrace("#8fa9a0", meshes, data.backbone), opacity: whole ? 0.55 : 0.2 };
+}
+
+// The atoms' names, each a little above its atom.
+function atomLabels(data, frame, atoms) {
+  return atoms.map((atom) => ({
+    ...xyz(frame.coords[atom]), text: plain(data.names[atom]), showarrow: false, yshift: 15,
+    font: { size: 13, color: "#1d2430" }, bgcolor: "rgba(255, 255, 255, 0.72)", borderpad: 1,
+  }));
+}
+
+// A cube around the whole molecule, centred on `centre`, of which `radius` fills the shorter side
+// of a panel that is `aspect` times as wide as high.
+function sceneLayout(aspect, data, { centre, radius, rotation }) {
   const reach = data.frames.reduce(
     (most, frame) => frame.coords.reduce((m, p) => Math.max(m, Math.hypot(...add(p, centre, -1)) + 2), most),
-    2 * radius,
+    Math.max(2 * radius, Math.hypot(...add(data.whole.centre, centre, -1)) + data.whole.radius),
   );
   const axis = (n) => ({ visible: false, showspikes: false, range: [centre[n] - reach, centre[n] + reach] });
-  const size = ((2 * reach) / radius) * Math.min(1, element.clientWidth / element.clientHeight || 1);
+  const size = ((2 * reach) / radius) * Math.min(1, aspect || 1);
   return {
     xaxis: axis(0), yaxis: axis(1), zaxis: axis(2), dragmode: "orbit",
     aspectmode: "manual", aspectratio: xyz([size, size, size]),

@@ -162,8 +162,7 @@ def save(path: Path, subject: Subject, enclosed: float) -> None:
             sheet = _path(subject, subject.path, enclosed)
         else:
             sheet = _orbitals(subject, enclosed)
-        method = subject.frames[0].analysis.method.upper()
-        lines = [f"{method} orbitals; each surface encloses {100 * enclosed:g}% of the density."]
+        lines = [f"{subject.heading}; each surface encloses {100 * enclosed:g}% of the density."]
         for n, line in enumerate(reversed([*lines, *subject.notes]), 1):
             y = sheet.height - n * _FOOT + 10
             sheet.text(sheet.width / 2, y, line, 6.5, sheet.width, color=_GREY)

@@ -54,12 +54,19 @@ def _axis(frame: Frame, key: Key) -> Array | None:
 
 
 def stage(
-    key: Key, frames: Sequence[Frame], surfaces: Sequence[Surface], rotation: Array | None = None
+    key: Key,
+    frames: Sequence[Frame],
+    surfaces: Sequence[Surface],
+    rotation: Array | None = None,
+    site: Sequence[int] = (),
 ) -> Stage:
-    """The stage of orbital `key`, which has one surface in each frame."""
+    """The stage of orbital `key`, which has one surface in each frame.
+
+    The atoms `site` are drawn as well as those around the orbital.
+    """
     pairs = list(zip(frames, surfaces, strict=True))
     near = [f.model.surroundings(s, f.orbitals[key].atoms) for f, s in pairs]
-    atoms = np.unique(np.concatenate(near))
+    atoms = np.unique(np.concatenate([*near, np.array(site, dtype=int)]))
     if rotation is None:
         axis = _axis(frames[0], key) if len(frames) == 1 else None
         some = pairs[:: max(1, len(pairs) // 4)]

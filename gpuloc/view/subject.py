@@ -76,6 +76,12 @@ class Subject:
     path: ReactionPath | None
     sites: tuple[Site, ...] | None
 
+    @property
+    def heading(self) -> str:
+        """Such as "NPL orbitals"."""
+        method = self.frames[0].analysis.method
+        return "Orbitals" if method == "given" else f"{method.upper()} orbitals"
+
 
 def printable(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())

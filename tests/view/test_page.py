@@ -1,18 +1,24 @@
+import base64
 import html
+import io
 import json
 import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import gpuloc
 from gpuloc.reaction.path import Jump
+from gpuloc.view import cartoon
+from gpuloc.wavefunction import Site
+from tests.analysis import complexes
 from tests.reaction.paths import transfer
 from tests.view.browser import CHROMIUM, Browser
 from tests.view.conftest import TITLE
 
-LABELS = "tbody td:nth-child(2)"
+LABELS = "#rows td:nth-child(2)"
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +55,7 @@ def lobes(pixels):
 
 def click_row(page, words):
     row = next(n for n, label in enumerate(page.texts(LABELS), 1) if words in label)
-    page.click(f"tbody tr:nth-child({row})")
+    page.click(f"#rows tbody tr:nth-child({row}) td:nth-child(2)")
 
 
 def test_the_page_draws_a_lit_orbital_with_no_network(page, report):
@@ -103,7 +109,7 @@ def test_filters_take_a_kind_and_words_as_they_are_typed(page):
 
 
 def test_the_arrow_keys_walk_the_rows(page):
-    page.click("tbody tr")
+    page.click(LABELS)
     page.press("ArrowDown")
     assert page.texts("#name") == page.texts(LABELS)[1:2]
 
@@ -156,6 +162,79 @@ def test_a_notebook_gets_the_same_view_in_a_frame(browser, tmp_path, radical):
     pytest.fail("the frame drew no orbital")
 
 
+def helix(count=14):
+    """The Cα atoms of an α helix that runs beside the z axis."""
+    angles = np.radians(100 * np.arange(count))
+    return np.c_[2.3 * np.cos(angles) + 6, 2.3 * np.sin(angles), 1.5 * np.arange(count) - 10]
+
+
+@pytest.fixture(scope="module")
+def site_report(tmp_path_factory):
+    """The page of an iron site with a thiolate and a water, cut out of a made-up entry."""
+    localized, folder = complexes.state("thiolate and water"), tmp_path_factory.mktemp("site")
+    names = [("FE", "90", "FE"), ("CYS", "60", "SG"), ("CYS", "60", "HG")]
+    names += [("HOH", "70", name) for name in ("O", "H1", "H2")]
+    atoms = [("GLY", k + 1, "CA", xyz, "C") for k, xyz in enumerate(helix())]
+    coords, elements = localized.mol.atom_coords(unit="Angstrom"), localized.mol.elements
+    atoms += [(*name, *rest) for name, *rest in zip(names, coords, elements, strict=True)]
+    lines = [
+        f"ATOM  {k:5d} {name:<4} {residue:>3} A{number:>4}    {x:8.3f}{y:8.3f}{z:8.3f}"
+        f"  1.00  0.00{element:>12}\n"
+        for k, (residue, number, name, (x, y, z), element) in enumerate(atoms, 1)
+    ]
+    (folder / "entry.pdb").write_text("".join(lines))
+    sites = tuple(Site(residue, number, "A", name) for residue, number, name in names)
+    named = replace(localized, wavefunction=replace(localized.wavefunction, sites=sites))
+    shown = [o for o in gpuloc.analyze(named).orbitals if o.label in ("Cys60 SG–Fe σ", "Fe 3d")]
+    shown = [o for o in shown if o.shape in (None, "xy")]
+    gpuloc.write_html(folder / "site.html", named, orbitals=shown, protein=folder / "entry.pdb")
+    return folder / "site.html"
+
+
+@pytest.mark.slow
+def test_a_site_opens_on_its_most_covalent_bond_with_its_summary_and_labels(browser, site_report):
+    browser.open(site_report)
+    with_backbone = browser.screenshot("#view")
+    assert browser.texts("#name")[0].startswith("Cys60 SG–Fe σ")
+    assert "high-spin Fe(II)" in browser.texts("#findings")[0]
+    assert browser.texts("th[scope=rowgroup]")[:3] == ["Fe", "Cys60", "Hoh70"]
+    assert {"Fe", "Cys60 SG", "Hoh70 O"} <= set(browser.texts("#view .annotation-text"))
+    browser.click("#backbone")
+    assert np.sum(np.all(browser.screenshot("#view") == 255, axis=2)) > np.sum(
+        np.all(with_backbone == 255, axis=2)
+    )
+    assert browser.errors() == [] and len(browser.requests()) == 1
+
+
+@pytest.mark.slow
+def test_orbitals_are_shown_together_and_beside_their_partners_and_saved(browser, site_report):
+    if browser.run("location.href") != site_report.as_uri():
+        browser.open(site_report)
+    browser.click("#drawn")
+    browser.click("tr[data-row] input")
+    red, green, blue = np.moveaxis(browser.screenshot("#view").astype(int), -1, 0)
+    assert re.fullmatch(r"Cys60 SG–Fe σ \(.\), Fe 3d xy \(α\)", browser.texts("#name")[0])
+    assert np.sum((green > red + 60) & (green > blue + 20)) > 300
+    browser.click("#beside")
+    left, right = np.array_split(browser.screenshot("#view"), 2, axis=1)
+    assert min(np.sum(lobes(left)), np.sum(lobes(right))) > 500
+    keys = browser.run("byId('view').layout.annotations.map(a => a.text)")
+    assert "σ (α)" in keys[0] and "σ (β)" in keys[1] and "xy" not in keys[1]
+    saved = Image.open(io.BytesIO(base64.b64decode(browser.run("picture()").partition(",")[2])))
+    assert abs(saved.width - 2100) <= 1
+    assert np.sum(lobes(np.asarray(saved.convert("RGB")))) > 10_000 and browser.errors() == []
+
+
+def test_a_helix_gets_a_ribbon_through_its_atoms_and_a_break_gets_none():
+    atoms = np.vstack([helix(), np.add(helix(), [30, 0, 0]), [[99, 0, 0]]])
+    sites = [Site("GLY", str(k), "A", "CA") for k in range(len(atoms))]
+    chains = cartoon.own_chains(sites, atoms, np.ones(len(atoms), dtype=bool))
+    vertices, faces = cartoon.mesh(chains)
+    distances = np.linalg.norm(vertices[:, None] - atoms, axis=2)
+    assert [len(chain) for chain in chains] == [14, 14] and faces.max() == len(vertices) - 1
+    assert distances[:, :-1].min(axis=0).max() < 0.2 and distances.min(axis=1).max() < 2.5
+
+
 def test_the_zinc_fingers_page_holds_its_metal_site_in_under_20_mb(shared, tmp_path):
     wavefunction = gpuloc.load(shared / "scf" / "zinc_finger.chk")
     state = gpuloc.localize_scf(wavefunction, method="boys", around=["Zn"])
@@ -166,4 +245,5 @@ def test_the_zinc_fingers_page_holds_its_metal_site_in_under_20_mb(shared, tmp_p
     (frame,) = data["frames"]
     drawn = [frame["rows"][int(row)] for row in frame["surfaces"]]
     assert sum("Zn" in row[1] for row in drawn) == 4 and "oxidation state +2" in text
-    assert all(len(view["atoms"]) < 40 for view in data["views"].values())
+    # The zinc and its four side chains are 31 atoms.
+    assert all(31 <= len(view["atoms"]) < 60 for view in data["views"].values())
