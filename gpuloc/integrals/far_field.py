@@ -121,6 +121,14 @@ def _sample(potentials: Potentials, pairs: ShellPairs) -> tuple[Rows, list[int]]
     floors = put(np.maximum(_LEAST_CHANCE, _LEAST_SAMPLE / np.diff(pairs.bounds)))
     tiles = xp.searchsorted(bounds, xp.arange(len(pairs.sizes)), side="right") - 1
     chances = xp.minimum(xp.maximum(pairs.sizes / _SURE_SIZE, floors[tiles]), 1)
+    # A shell's tight primitives put a little of a pair's charge on its own nucleus, however far
+    # that is from the tile. So the largest pair of each shell in each tile is always sampled.
+    count, numbers = len(pairs.norms), xp.arange(len(chances), dtype=np.int32)
+    earliest = xp.full((len(bounds) - 1) * count, len(chances), np.int32)
+    for shells in (pairs.first, pairs.second):
+        xp.minimum.at(earliest, tiles * count + shells, numbers)
+    for shells in (pairs.first, pairs.second):
+        chances = xp.where(earliest[tiles * count + shells] == numbers, 1.0, chances)
     # Multiples of the golden ratio spread the sample evenly over each tile's list.
     kept = xp.flatnonzero(xp.arange(len(chances)) * 0.6180339887498949 % 1 < chances)
     heights = pairs.rows[kept + 1] - pairs.rows[kept]

@@ -47,7 +47,7 @@ class NearPairs:
     def of(cls, closeness: Array, count: int = SLOTS) -> "NearPairs":
         xp, n = namespace(closeness), len(closeness)
         count, own = min(count, n), xp.arange(n)[:, None]
-        apart = xp.negative(closeness, dtype=np.float32, order="C")
+        apart = -closeness.astype(np.float32, order="C")
         apart.reshape(-1)[:: n + 1] = -np.inf
         neighbours = xp.argpartition(apart, count - 1, axis=1)[:, :count]
         order = xp.argsort(apart.take(own * n + neighbours), axis=1)

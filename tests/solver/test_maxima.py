@@ -144,7 +144,7 @@ def test_a_soft_mode_ends_at_its_best_angle_whatever_the_start(seed):
 def test_localizing_localized_orbitals_never_ends_lower():
     missed = 0
     for seed in range(4):
-        tensor = np.random.default_rng(seed).normal(size=(12, 8, 8))
+        tensor = np.random.default_rng(seed).normal(size=(20, 12, 12))
         tensor += tensor.transpose(0, 2, 1).copy()
         best = gpuloc.localize_operators(tensor, starts=6, angle=60)
         missed += gpuloc.localize_operators(tensor).value < best.value - 1e-3
