@@ -70,8 +70,15 @@ constexpr int VECTOR_BYTES = 16;
 template <class T> struct Lanes {
     typedef T Part __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(T))));
     static constexpr int WIDTH = VECTOR_BYTES / sizeof(T), PARTS = LANES / WIDTH;
-    Part part[PARTS];
+    alignas(VECTOR_BYTES) Part part[PARTS];
     T& operator[](int lane) { return ((T*)part)[lane]; }
+    // The compiler's own copy goes through memory in halves of vectors, which stalls the next load.
+    Lanes() = default;
+    UNROLLED Lanes(const Lanes& other) { *this = other; }
+    UNROLLED Lanes& operator=(const Lanes& other) {
+        UNROLL for (int p = 0; p < PARTS; ++p) part[p] = other.part[p];
+        return *this;
+    }
 };
 constexpr int OWN_LANES = LANES;
 INLINE int first_lane() { return 0; }
