@@ -10,7 +10,7 @@ import numpy as np
 from gpuloc.analysis import Analysis, analyze
 from gpuloc.cli import inputs, lists, outputs, report
 from gpuloc.cli.console import Console
-from gpuloc.driver.communicator import Team
+from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.localize import localize
 from gpuloc.driver.selection import CHOICES, checked_window
 from gpuloc.driver.whole_state import localize_scf
@@ -32,9 +32,9 @@ _MOST_ORBITALS = 10**6
 def run(args: Namespace, console: Console, world: Any) -> bool:
     """Whether all ended on a verified maximum. Under MPI, rank 0 alone reads and writes."""
     comm = None if world is None else world.Dup()
-    team, job, ions = Team(comm), None, ()
-    with team.together():
-        if team.rank == 0:
+    ranks, job, ions = Communicator(comm), None, ()
+    with ranks.together():
+        if ranks.rank == 0:
             *job, ions = _prepare(args, console)
     wavefunctions, options = job if comm is None else comm.bcast(job)  # type: ignore[misc]
 
@@ -43,8 +43,8 @@ def run(args: Namespace, console: Console, world: Any) -> bool:
         localized: Any = localize_scf(wavefunctions[0], **options)
     else:
         localized = follow(wavefunctions, **options)
-    with team.together():
-        if team.rank == 0:
+    with ranks.together():
+        if ranks.rank == 0:
             _finish(args, console, localized, ions)
     return localized.stable
 

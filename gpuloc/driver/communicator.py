@@ -1,4 +1,4 @@
-"""MPI ranks at one localization. The root solves, and the workers answer for their operators.
+"""The MPI ranks of one localization. The root runs the solver, and each rank holds some operators.
 
 Every exchange carries either answers or an error, so a failure on one rank ends them all.
 """
@@ -24,7 +24,7 @@ class Communicator:
     """The ranks of `comm`, or this process alone.
 
     Attributes:
-        local_rank: its place among the ranks on the same machine.
+        local_rank: this rank's index among the ranks on the same machine.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -38,7 +38,7 @@ class Communicator:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """A block that all ranks run; if it fails on one, it raises on all."""
+        """A context that all ranks enter. An error on one rank is raised on all."""
         try:
             yield
         except Exception as error:
@@ -65,7 +65,7 @@ class Communicator:
 
     @contextmanager
     def as_root(self) -> Iterator[None]:
-        """The root's block while the others are in `worker_loop`; if it fails, they raise too."""
+        """A context for the root while the others are in `worker_loop`. They raise its errors."""
         try:
             yield
         except BaseException as error:
@@ -122,7 +122,7 @@ class Communicator:
         return result, [answer for answer in answers if answer is not None]
 
     def _portable(self, error: BaseException) -> BaseException:
-        """An error that names its rank, and that can be sent."""
+        """A copy of the error that names its rank, and that can be pickled."""
         text = str(error) if str(error).startswith("rank ") else f"rank {self.rank}: {error}"
         # The root retries with smaller batches only if this is still a lack of memory.
         if not isinstance(error, GpulocError) and out_of_memory(error):
@@ -136,6 +136,3 @@ def _raise_first(answers: list[Any]) -> None:
     for answer in answers:
         if isinstance(answer, BaseException):
             raise answer
-
-
-Team = Communicator

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import beside, like, namespace, take, to_host
-from gpuloc.driver.communicator import Team
+from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.localize import localize
 from gpuloc.driver.meanfield import as_wavefunction
 from gpuloc.driver.selection import Group, select, with_spins
@@ -43,8 +43,8 @@ def localize_scf(
             use that name with ".2", ".3", … before its suffix.
     """
     checkpoint, progress = options.pop("checkpoint", None), options.pop("progress", None)
-    team = Team(options.get("comm"))
-    with team.together():
+    ranks = Communicator(options.get("comm"))
+    with ranks.together():
         check_options("localize_scf", options)
         wfn, groups = select(as_wavefunction(mf), orbitals, occupation)
         checkpoints = [block_checkpoint(checkpoint, number) for number in range(len(groups))]

@@ -1,24 +1,30 @@
-"""Orbitals taken from one frame to the next, which may be shifted or turned against it."""
+"""Carrying orbitals from one frame to the next, which may be translated or rotated."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from pyscf import gto
+from scipy.linalg import polar
+from scipy.spatial.transform import Rotation
 
 Array = NDArray[np.float64]
 
 
 def superpose(moving: Array, fixed: Array) -> tuple[Array, Array]:
-    """The proper rotation R that best lays (natm, 3) `moving` on `fixed`, and the moved points.
+    """Kabsch's rotation R, which best superposes (natm, 3) `moving` on `fixed`, and the result.
 
     Points are rows: moved = (moving − its mean) @ R.T + the mean of `fixed`.
     """
     a, b = moving - moving.mean(axis=0), fixed - fixed.mean(axis=0)
-    # The small unit matrix picks the least turn where several fit: about a line, or one atom.
-    left, _, right = np.linalg.svd(b.T @ a + 1e-9 * np.eye(3))
-    left[:, 2] *= np.sign(np.linalg.det(left @ right))
-    rotation = left @ right
+    # Many rotations fit a linear molecule or one atom equally well. Aligning three short axes
+    # as well picks the smallest of them.
+    axes = 3e-5 * np.eye(3)
+    with warnings.catch_warnings():
+        # A linear molecule that is exactly reversed still leaves a choice, and any will do.
+        warnings.filterwarnings("ignore", "Optimal rotation is not uniquely")
+        rotation = Rotation.align_vectors(np.vstack([b, axes]), np.vstack([a, axes]))[0].as_matrix()
     return rotation, a @ rotation.T + fixed.mean(axis=0)
 
 
@@ -40,7 +46,7 @@ def _shell_rotation(l: int, cart: bool, rotation: Array) -> Array:
 
 
 def turned(mol: Any, coeff: Array, rotation: Array) -> Array:
-    """(nao, n) coefficients of the same orbitals, once the molecule is turned by `rotation`."""
+    """(nao, n) coefficients of the same orbitals, once the molecule is rotated by `rotation`."""
     result, offsets = np.empty(coeff.shape), mol.ao_loc_nr()
     angular = mol._bas[:, gto.ANG_OF]
     for l in np.unique(angular):
@@ -51,14 +57,14 @@ def turned(mol: Any, coeff: Array, rotation: Array) -> Array:
 
 
 def nearest_orthogonal(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
+    """The orthogonal factor of the polar decomposition."""
+    return polar(matrix)[0]
 
 
 def carried_overlap(old_mol: Any, old: Array, new_mol: Any, new: Array) -> Array:
     """M_ki = <new_k|old_i>, once the old orbitals have moved along with their atoms.
 
-    They keep their coefficients, turned as the molecule has turned, and are symmetrically
+    They keep their coefficients, rotated as the molecule was, and are symmetrically
     orthonormalized at the new geometry. The orthogonal matrix nearest to M takes `new` to the
     orbitals of its span that are most like the old ones.
     """

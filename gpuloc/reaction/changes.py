@@ -10,14 +10,16 @@ from gpuloc.atoms.minimal import reference
 from gpuloc.reaction.path import Change
 from gpuloc.state import State
 
-# A bond that only polarizes changes by under 0.1, and a covalent one that forms by 0.4 or more.
+# An orbital is reported once its populations have changed by this much. They change by under 0.1
+# when a bond only polarizes, and by 0.4 or more when a covalent bond forms.
 _CHANGED = 0.15
-# A very polar bond is mostly a lone pair already, so less counts if the label changes too.
+# A very polar bond is nearly a lone pair already, so this smaller change is enough if the
+# orbital's label changes too.
 _RELABELLED = 0.08
 
 
-def _shares(state: State) -> dict[tuple[int, int], np.ndarray]:
-    """By (spin, index), each localized orbital's (natm,) shares on the atoms' IAOs."""
+def _populations(state: State) -> dict[tuple[int, int], np.ndarray]:
+    """By (spin, index), each localized orbital's (natm,) populations of the atoms' IAOs."""
     mol, minimal = state.mol, reference(state.mol)
     source = sources.from_state(state, minimal, Projector(mol, minimal))
     return {
@@ -28,11 +30,11 @@ def _shares(state: State) -> dict[tuple[int, int], np.ndarray]:
 
 
 def find(states: Sequence[State], analyses: Sequence[Analysis]) -> tuple[Change, ...]:
-    shares = [_shares(state) for state in states]
+    populations = [_populations(state) for state in states]
     before, after = ({(o.spin, o.index): o.label for o in analyses[k].orbitals} for k in (0, -1))
     changes = []
-    for key in set(before).intersection(*shares):
-        curve = np.array([np.linalg.norm(frame[key] - shares[0][key]) for frame in shares])
+    for key in set(before).intersection(*populations):
+        curve = np.array([np.linalg.norm(q[key] - populations[0][key]) for q in populations])
         if curve.max() >= (_CHANGED if before[key] == after[key] else _RELABELLED):
             half = int(np.argmax(curve >= curve.max() / 2))
             changes.append(Change(*key, before[key], after[key], half, tuple(curve.tolist())))

@@ -82,7 +82,7 @@ def _check_same_system(first: Wavefunction, other: Wavefunction) -> None:
 
 
 def _same_basis(a: Any, b: Any) -> bool:
-    """Up to the digits that a file prints."""
+    """Whether the two bases agree, to the digits that a file prints."""
     layout = [gto.ATOM_OF, gto.ANG_OF, gto.NPRIM_OF, gto.NCTR_OF]
     return (
         a.nao == b.nao
@@ -99,7 +99,7 @@ def _same_basis(a: Any, b: Any) -> bool:
 def _in_columns_of(first: Frame, frame: Frame) -> Frame:
     """`frame` with its columns reordered so that one index names one orbital along the path.
 
-    Levels cross along a path, so a semicore or an open shell can change its place.
+    Orbital energies cross along a path, so a semicore or an open shell can change its column.
     """
     expected, found = ([(g.spin, len(g.indices)) for g in f.groups] for f in (first, frame))
     if expected != found:

@@ -20,8 +20,8 @@ class Change:
         before: its label in the first frame.
         after: its label in the last.
         frame: the first frame, from 0, in which it has made half of its largest change.
-        curve: for each frame, √Σ_A (q_A − q_A in the first frame)², where q_A is its share on
-            atom A's intrinsic atomic orbitals. A bond that moves to the next bond gives 0.7.
+        curve: for each frame, √Σ_A (q_A − q_A in the first frame)², where q_A is its population
+            of atom A's intrinsic atomic orbitals. A bond that moves one bond along gives 0.7.
     """
 
     spin: int
@@ -42,7 +42,8 @@ class Jump:
     Attributes:
         spin, index: as in `Change`.
         frame: the frame after the step, from 0.
-        overlap: of its predecessor, carried along with the atoms, with it and its likes.
+        overlap: how much of the last frame's orbital, carried along with the atoms, lies in this
+            orbital and in those of the same label.
         cause: "step" if the atoms moved far, "state" if the predecessor lies outside the new
             frame's orbitals, "mixing" if the localization mixed it with others.
     """
@@ -63,13 +64,13 @@ _ADVICE = {
 
 @dataclass(frozen=True, eq=False)
 class ReactionPath:
-    """Localized orbitals along a path. A column is the same orbital, of one sign, in all frames.
+    """Localized orbitals along a path. A column is the same orbital in all frames, sign and all.
 
     Attributes:
         states: one for each frame, in that frame's own coordinates.
         analyses: each state's analysis.
         changes: the orbitals that change, in the order in which they do.
-        jumps: by frame.
+        jumps: the steps over which an orbital is not continuous, in the order of the frames.
     """
 
     states: tuple["State", ...] = field(repr=False)
@@ -115,7 +116,10 @@ class ReactionPath:
         return "\n".join([*lines, *self._jump_lines()])
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the coefficients, as plain, versioned data that `json.dumps` takes."""
+        """Everything but the coefficients, as plain, versioned data that `json.dumps` takes.
+
+        Its `format` is "gpuloc-path", and its `version` is 1.
+        """
         return {
             "format": "gpuloc-path",
             "version": VERSION,

@@ -1,4 +1,4 @@
-"""Each frame localized from the last one's orbitals, and matched to them in order and sign."""
+"""Localizing each frame from the last one's orbitals, and matching their order and signs."""
 
 import logging
 import warnings
@@ -12,7 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 from gpuloc.analysis import Analysis, analyze
 from gpuloc.device import like, take, to_host
-from gpuloc.driver.communicator import Team
+from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.localize import localize
 from gpuloc.driver.selection import Group
 from gpuloc.driver.whole_state import assemble, block_checkpoint, check_options, check_same_groups
@@ -25,15 +25,15 @@ from gpuloc.state import State
 
 log = logging.getLogger(__name__)
 
-# An orbital that overlaps less with its predecessor has turned by over 26° in one step.
+# An orbital whose overlap with its predecessor is below this has rotated by over 26° in one step.
 CONTINUOUS = 0.9
-# Å that an atom may move in one step before the step itself is blamed for a jump.
+# If an atom moves further than this in one step, in Å, the step's length is the cause of a jump.
 _FAR = 0.5
 
 
 def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any]) -> ReactionPath:
-    team = Team(options.get("comm"))
-    with team.together():
+    ranks = Communicator(options.get("comm"))
+    with ranks.together():
         check_options("follow", options)
         frames = prepare(sources, orbitals, occupation)
     check_same_groups(options.get("comm"), [group for frame in frames for group in frame.groups])
@@ -61,7 +61,7 @@ def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any])
             else:
                 result = localize(frame.wavefunction.mol, take(coeff, group.indices), **own)
             results.append(result)
-        with team.together():
+        with ranks.together():
             states.append(assemble(frame.wavefunction, frame.groups, results))
             analyses.append(analyze(states[-1]))
         if matches:
@@ -90,7 +90,7 @@ def _step(
     options = {**options, "start": "given", "starts": 1}
     result = localize(mol, given @ like(start, given), **options)
 
-    # On leaving a saddle the solver may turn a pair so far that the two trade places.
+    # On leaving a saddle the solver may rotate a pair so far that the two trade places.
     match = overlap.T @ start @ to_host(result.rotation)
     rows, order = linear_sum_assignment(match**2, maximize=True)
     signs = np.where(match[rows, order] < 0, -1.0, 1.0)
@@ -105,10 +105,10 @@ def _step(
 
 
 def _alike(analysis: Analysis, block: Block) -> np.ndarray:
-    """(n, n) whether two of the block's orbitals are of one sort; false for those not described.
+    """(n, n) whether two of the block's orbitals are equivalent; false outside a region.
 
-    They share a label, and bent bonds their σ weight too: a σ and a π bond pass through "bent"
-    when they trade places.
+    Equivalent orbitals have the same label. Bent bonds must also have a similar σ weight, because
+    a σ and a π bond are both labelled "bent" while they trade places.
     """
     described = {o.index: o for o in analysis.orbitals if o.spin == block.spin}
     orbitals = [described.get(index) for index in block.indices]
@@ -122,8 +122,8 @@ def _jumps(
 ) -> Iterator[Jump]:
     """The orbitals of frame `number` that don't continue those of the frame before.
 
-    Like orbitals, such as a halide's lone pairs, turn among themselves at almost no cost in L.
-    That moves no electrons, so the overlap is taken with all that are alike in both frames.
+    Equivalent orbitals, such as a halide's lone pairs, mix at almost no cost in L. That moves no
+    electrons, so the overlap is taken with all orbitals that are equivalent in both frames.
     """
     _, moved = carry.superpose(old.mol.atom_coords(), new.mol.atom_coords())
     far = BOHR * np.linalg.norm(moved - new.mol.atom_coords(), axis=1).max() > _FAR
