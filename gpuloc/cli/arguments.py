@@ -9,6 +9,7 @@ from typing import NoReturn
 import gpuloc
 from gpuloc.cli import output_options, prepare
 from gpuloc.errors import InputError
+from gpuloc.functionals import METHODS
 
 EXAMPLE = Path(gpuloc.__file__).with_name("data") / "acrolein.xyz"
 
@@ -76,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
     group = partial(_group, root)
 
     add = group("localization")
-    add("-m --method", "NAME", "npl (default), ndl, boys, pm, ibo, er or vn", default="npl")
+    add("-m --method", "NAME", f"one of {', '.join(METHODS)} (npl)", default="npl")
     add(
         "--orbitals",
         "WHICH",
