@@ -27,7 +27,7 @@ class Wavefunction:
         mo_energy: shaped as `mo_occ`, in hartree; NaN where the source has none.
         title: the source's own title, as plain text.
         notes: each repair or assumption made in reading it.
-        sites: one entry an atom, where the source names residues.
+        sites: one entry for each atom, where the source names residues.
         partial: whether the source lacks some of the occupied orbitals, as a file with only an
             active space or one spin does. The atoms are real, but no charge, spin or oxidation
             state follows from the orbitals; `mol.charge` and `mol.spin` are the source's own

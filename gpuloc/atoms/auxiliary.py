@@ -19,8 +19,9 @@ from gpuloc.errors import InputError
 
 # The last element of each range of def2-universal-jkfit, and the ECP that it was made for.
 _JKFIT_CORES = ((36, 0), (54, 28), (57, 46), (71, 28), (86, 60))
-_RATIOS = (2.6, 2.3, 2.0, 1.8, 1.6)  # Between neighbouring exponents; the widest that will do.
-_LOSS = 1e-4  # What a series may miss of a product of shells that each have ∫R⁴ r² dr = 1.
+# Ratios of neighbouring exponents. The largest that fits well enough is taken.
+_RATIOS = (2.6, 2.3, 2.0, 1.8, 1.6)
+_LOSS = 1e-4  # The fitting error allowed in a product of shells that each have ∫R⁴ r² dr = 1.
 _BOND = 3.5  # bohr⁻²; polarizing functions go up to this exponent, for the density in bonds.
 _HIGHEST_L = 6
 _R = np.geomspace(1e-6, 100, 900)
@@ -78,7 +79,7 @@ def _load(basis: Any, symbol: str) -> list[Any]:
 
 
 def _beyond_valence(mol: Any, mo_coeff: np.ndarray) -> bool:
-    """Whether the orbitals have on average more outside the minimal basis than occupied ones."""
+    """Whether the orbitals lie further outside the minimal basis than occupied ones would."""
     minimal = reference(mol)
     overlaps = cross_overlap(mol, minimal).T @ mo_coeff
     regular = minimal.overlap + 1e-10 * np.eye(len(overlaps))
@@ -88,7 +89,7 @@ def _beyond_valence(mol: Any, mo_coeff: np.ndarray) -> bool:
 def _default(kind: Kind, metric: str, whole: bool) -> list[Any]:
     if not kind.radials:
         return []
-    # No product of this atom's functions is softer.
+    # No product of this atom's functions is more diffuse.
     floor = 2 * min(radial.exponents.min() for radial in kind.radials.values())
     if whole:
         return _even_tempered(_singly(kind.radials.values()), floor)
@@ -105,7 +106,7 @@ def _default(kind: Kind, metric: str, whole: bool) -> list[Any]:
 
 
 def _atomic_shells(kind: Kind) -> list[Radial]:
-    """The free atom's shells as its own basis draws them, one function each."""
+    """The free atom's shells projected into its own basis, one function each."""
     drawn = [radial.within(kind.radials[l]) for l, radial in reference_radials(kind).items()]
     return _singly(drawn)
 
@@ -136,7 +137,7 @@ def _even_tempered(shells: list[Radial], floor: float) -> list[Any]:
         exponents = _series(l, softest * 1.3**l, np.reshape(products, (-1, len(_R))).T)
         basis += [[l, [float(a), 1.0]] for a in exponents[::-1]]
     if top > 0 and highest < _HIGHEST_L:
-        # Short multiple bonds need it: without, the valence of N₂ is off by 1e-3.
+        # Short multiple bonds need this. Without it, the valence of N₂ is off by 1e-3.
         basis.append([highest + 1, [_BOND / 2.3, 1.0]])
     return basis
 

@@ -3,7 +3,7 @@
     A = [O Õ + (1 − O)(1 − Õ)] P₁₂,   then symmetrically orthogonalized
 
 P₁₂ is the reference basis projected into the molecule's. O projects on the occupied orbitals,
-and Õ on what is left of them after a passage through the reference basis.
+and Õ on what is left of them after projection onto the reference basis and back.
 """
 
 from dataclasses import dataclass
@@ -79,7 +79,7 @@ def _polarize(vectors: np.ndarray, orbitals: np.ndarray, metric: np.ndarray) -> 
     inside = scipy.linalg.solve_triangular(factor, overlaps.T, lower=True)
     weights = inside.T @ inside
     try:
-        # Far cheaper than the lowest eigenvalue, which only the message needs.
+        # This test is far cheaper than the lowest eigenvalue, which only the message needs.
         np.linalg.cholesky(weights - LEAST_WEIGHT * np.eye(len(weights)))
     except np.linalg.LinAlgError:
         least = max(0.0, np.linalg.eigvalsh(weights)[0])

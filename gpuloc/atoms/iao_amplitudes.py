@@ -20,7 +20,7 @@ from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 
-# The amplitudes keep each orbital's norm to within this, or something was too nearly singular.
+# The amplitudes must keep each orbital's norm to within this. If not, a matrix was nearly singular.
 _NORM_ERROR = 1e-7
 
 

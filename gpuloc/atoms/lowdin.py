@@ -27,7 +27,7 @@ _CORE, _VALENCE, _RYDBERG = range(3)
 def _cartesian_frame(l: int) -> np.ndarray:
     """A Cartesian shell as its 2l + 1 spherical functions, then its r² contaminants."""
     powers = [(x, y, l - x - y) for x in range(l, -1, -1) for y in range(l - x, -1, -1)]
-    # Rotations are orthogonal on the monomials when these carry the roots of the multinomials.
+    # Rotations act orthogonally on monomials scaled by the roots of the multinomial coefficients.
     scale = np.array([np.prod([factorial(p) for p in power]) ** -0.5 for power in powers])
     spherical = gto.cart2sph(l, normalized="sp")
     rest = scale[:, None] * scipy.linalg.null_space((spherical / scale[:, None]).T)
@@ -82,7 +82,7 @@ def _atomic_functions(kind: Kind) -> dict[int, tuple[np.ndarray, np.ndarray]]:
         if l in natural:
             wanted = natural[l].columns(slice(frozen.count(l), frozen.count(l) + size))
             found = np.linalg.lstsq(metric, own.overlap(wanted), rcond=1e-13)[0]
-            # Where the natural orbitals run out, the functions that they cover least follow.
+            # If there are too few natural orbitals, the functions least covered by them are added.
             rest = coeff - found @ found.T @ metric
             order = np.argsort(-np.einsum("pi,pq,qi->i", rest, metric, rest))
             coeff = np.hstack([found, rest[:, order]])[:, :size]
@@ -118,7 +118,7 @@ def meta_lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarr
     vectors = space.of_orbitals(_spherical_first(mol, overlap) @ recombine)
     for level in _CORE, _VALENCE, _RYDBERG:
         done, block = vectors[:, tiers < level], vectors[:, tiers == level]
-        for _ in range(2):  # The second pass removes what cancellation left of the first.
+        for _ in range(2):  # A second pass removes the rounding error of the first.
             block -= done @ (done.T @ block)
         vectors[:, tiers == level] = symmetric(block)[0]
     return vectors.T @ space.of_orbitals(mo_coeff)

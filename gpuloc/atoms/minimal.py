@@ -1,8 +1,8 @@
 """The minimal reference basis: the free atom's core and valence shells, less those in an ECP.
 
-The radial functions are those of PySCF's MINAO, mended, where it has the shells: H–Kr but K, and
+The radial functions are those of PySCF's MINAO, corrected, where it has the shells: H–Kr but K, and
 Y–Xe and Hf–Rn with an ECP. Elsewhere they are the leading contractions of ANO-RCC. Under a larger
-ECP than they were made for, they are redrawn in the atom's own basis.
+ECP than they were made for, they are projected into the atom's own basis.
 """
 
 from dataclasses import dataclass

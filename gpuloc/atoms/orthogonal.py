@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dpstrf
 
-# A function is left out when less than this share of its squared norm is outside the others.
+# A function is left out when less than this fraction of its squared norm is outside the others.
 _DEPENDENT = 1e-12
 
 

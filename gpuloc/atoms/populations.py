@@ -14,7 +14,7 @@ from gpuloc.errors import InputError
 
 CHARGES = ("mulliken", "lowdin", "meta-lowdin", "iao", "becke", "hirshfeld")
 
-# The share of an orbital's squared norm that may lie outside the IAOs. Coefficients that were
+# The fraction of an orbital's squared norm that may lie outside the IAOs. Coefficients that were
 # printed to 1e-4 leave far less.
 _OUTSIDE = 1e-4
 

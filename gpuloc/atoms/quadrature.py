@@ -21,7 +21,7 @@ from gpuloc.atoms.weights import Becke, Hirshfeld
 from gpuloc.errors import InputError
 
 _RANK_CUTOFF = 1e-6  # Eigenvalues of an operator below this are under the quadrature's error.
-_NEGLIGIBLE = 1e-7  # What a function may add to its own norm on a block, and be left out.
+_NEGLIGIBLE = 1e-7  # A function with less of its norm than this on a block is left out there.
 _RADII_A_BLOCK = 6
 
 
@@ -35,7 +35,7 @@ def _frame(offsets: np.ndarray) -> np.ndarray:
         usable = lengths > 1e-3
         if not usable.any():
             break
-        # The first in the list among near ties, so that rounding never makes the choice.
+        # Near ties go to the first in the list, so that rounding never makes the choice.
         chosen = np.argmax(usable & (distances < distances[usable].min() + 1e-3))
         axes.append(rest[chosen] / lengths[chosen])
     if not axes:
@@ -69,7 +69,7 @@ class _Sampler:
         """The indices of k functions, and their (points, k) values times √weights."""
         squares = scipy.spatial.distance.cdist(self._mol.atom_coords(), points, "sqeuclidean")
         nearest = squares.min(axis=1)[self._mol._bas[:, gto.ATOM_OF]]
-        # A shell's amplitude is bounded by its softest Gaussian; the margin covers r^l.
+        # A shell's amplitude is bounded by its most diffuse Gaussian; the margin covers r^l.
         shells = 2 * self._softest * nearest < np.log(100 * weights.sum() / _NEGLIGIBLE)
         if not shells.any():
             return np.zeros(0, dtype=int), np.zeros((len(points), 0))
@@ -79,7 +79,7 @@ class _Sampler:
 
 
 def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[int, np.ndarray]]:
-    """Each atom that has a share, and (rank, n) rows whose Gram matrix is its operator."""
+    """Each atom that has a population, and (rank, n) rows whose Gram matrix is its operator."""
     numbers, coords = atomic_numbers(mol), mol.atom_coords()
     share = Becke(mol) if charges == "becke" else Hirshfeld(mol)
     sample = _Sampler(mol)
@@ -96,7 +96,7 @@ def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[i
                 functions, values = sample(p[keep], w[keep])
                 pieces.append((functions, values.T @ values))
         if not any(len(functions) for functions, _ in pieces):
-            continue  # A centre with no functions of its own may have no share in any orbital.
+            continue  # A centre with no functions of its own may have no population in any orbital.
         used = np.unique(np.concatenate([functions for functions, _ in pieces]))
         matrix = np.zeros((len(used), len(used)))
         for functions, piece in pieces:
@@ -111,7 +111,7 @@ def _operators(mol: Any, mo_coeff: np.ndarray, charges: str) -> Iterator[tuple[i
 def fuzzy_atoms(mol: Any, mo_coeff: np.ndarray, charges: str) -> tuple[np.ndarray, np.ndarray]:
     """(m, n) factors of the "becke" or "hirshfeld" operators, and each row's atom (m,).
 
-    The quadrature's error in Σ_A <i| w_A |j> = δ_ij is shared out symmetrically, so that the
+    The quadrature's error in Σ_A <i| w_A |j> = δ_ij is distributed symmetrically, so that the
     operators sum to the identity.
     """
     if mo_coeff.shape[1] == 0 or not atomic_numbers(mol).any():

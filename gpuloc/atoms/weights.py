@@ -1,4 +1,4 @@
-"""Fuzzy atoms: the share w_A(r) of each point of space that belongs to atom A, Σ_A w_A = 1."""
+"""Fuzzy atoms: the weight w_A(r) with which each point of space belongs to atom A, Σ_A w_A = 1."""
 
 from typing import Any
 
@@ -13,13 +13,13 @@ from gpuloc.atoms.minimal import explicit_shells, reference_radials
 
 # Only the atoms nearest to A shape w_A: about this many, and none beyond this distance in bohr.
 _NEIGHBOURS, _REACH = 50, 20.0
-_FAINT = 1e-7  # A smaller share counts as none.
+_FAINT = 1e-7  # A smaller weight counts as zero.
 _STEP = 0.005  # The spacing of the free atoms' tables, in √(r/bohr).
 
 
 def _neighbours(coords: np.ndarray, real: np.ndarray, atom: int) -> np.ndarray:
     distances = np.where(real, np.linalg.norm(coords - coords[atom], axis=1), np.inf)
-    # The margin keeps equivalent atoms together.
+    # The margin makes sure that atoms at equal distances are all kept, or all left out.
     return np.flatnonzero(distances < min(np.sort(distances)[:_NEIGHBOURS][-1] + 1e-3, _REACH))
 
 
@@ -59,7 +59,7 @@ def _log_density(kind: Kind, radii: np.ndarray) -> np.ndarray:
         electrons = (CONFIGURATION[kind.number][l] - below * (4 * l + 2)).clip(0, 4 * l + 2)
         density += radial.values(radii) ** 2 @ electrons
     logs = np.log(density)
-    # Gaussians die too fast: the tail goes on as the exponential that an atom has.
+    # Gaussians decay too fast, so the tail is continued as an exponential, as in a real atom.
     last = max(1, np.flatnonzero(density >= min(1e-5, density.max()))[-1])
     slope = (logs[last] - logs[last - 1]) / (radii[last] - radii[last - 1])
     logs[last:] = logs[last] + slope * (radii[last:] - radii[last])
@@ -67,7 +67,7 @@ def _log_density(kind: Kind, radii: np.ndarray) -> np.ndarray:
 
 
 class Hirshfeld:
-    """Shares in proportion to the free atoms' densities, taken from the minimal basis."""
+    """Weights in proportion to the free atoms' densities, taken from the minimal basis."""
 
     def __init__(self, mol: Any) -> None:
         self._coords, self._real = mol.atom_coords(), atomic_numbers(mol) > 0

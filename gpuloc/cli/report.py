@@ -1,4 +1,28 @@
-"""What the command says of a run: a heading for the terminal, and the JSON and CSV files."""
+"""What the command says of a run: a heading for the terminal, and the JSON and CSV files.
+
+The JSON file is in atomic units, and counts from 0.
+
+| key | content |
+|---|---|
+| `format`, `version` | `"gpuloc-run"` and the format's version |
+| `gpuloc`, `inputs`, `title` | the program's version, the input files and their title |
+| `units` | `"atomic"` |
+| `method`, `value`, `gradient_norm` | L summed over the blocks, and the largest gradient |
+| `converged`, `stable` | true if so for every block |
+| `warnings`, `notes` | what was repaired or assumed |
+| `molecule` | see below |
+| `unrestricted` | whether each spin has its own orbitals |
+| `blocks` | see below |
+| `orbitals`, `metals`, `atoms`, `bonds` | the analysis' records |
+| `ligands`, `residues`, `magnetic_pairs` | the analysis' records |
+
+The molecule has `elements`, `names`, `coordinates`, `nuclear_charges`, `charge`, `spin` and
+`basis_functions`. A block has `spin`, `occupation`, `indices`, `region`, `value`, `gradient_norm`,
+`converged`, `stable`, `spread`, `maxima`, `device`, `storage`, and `timings` in seconds.
+
+A path's `format` is `"gpuloc-path-run"`. It has `changes`, `jumps` and `frames`, and each frame
+holds the keys that describe one state. A path's CSV rows begin with `frame`.
+"""
 
 import math
 from collections import Counter

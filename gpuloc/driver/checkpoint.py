@@ -1,4 +1,22 @@
-"""The optimizer's state on disk: a NumPy archive of its arrays and a JSON header."""
+"""The optimizer's state on disk: a NumPy archive of its arrays and a JSON header.
+
+The archive holds no pickles. It is written atomically, and writing takes at most a tenth of the
+run's time.
+
+| member | contents |
+|---|---|
+| `header` | JSON; see below |
+| `rotation` | the running start's rotation, if one is running |
+| `best` | the best finished start's rotation, if one has finished |
+| `first_pass` | for a region, the rotation of all orbitals by the pre-localization |
+| `region` | the columns of `first_pass` on which `rotation` and `best` act |
+
+The header has `format` ("gpuloc-checkpoint"), `version` (2), the input's SHA-256 `fingerprint`, the
+`history`, the finished starts' results as `endings`, `sweeping` and the trust `radius`.
+
+Version 1 lacks the last two members, so with such a file a region repeats its pre-localization. A
+finished start's gradient is checked on resuming, and the search begins anew if it no longer holds.
+"""
 
 import hashlib
 import json
@@ -23,7 +41,7 @@ from gpuloc.solver.state import OptimizerState, StartResult
 
 FORMAT = "gpuloc-checkpoint"
 VERSION = 2
-# Version 1 differs only in lacking the last two.
+# Version 1 of the format lacks the last two of these arrays.
 _ARRAYS = ("rotation", "best", "first_pass", "region")
 # These options, in this order, are part of the format.
 _FINGERPRINTED = ("minimize", "starts", "seed", "start", "angle", "solver", "tol")
@@ -98,7 +116,7 @@ class Checkpoint:
         )
 
     def save(self, state: OptimizerState) -> None:
-        """Write atomically, unless that would make writing over a tenth of the run's time."""
+        """Write atomically, but skip a step if writing would take over a tenth of the time."""
         begin = time.monotonic()
         if begin < self._due and state.rotation is not None:
             return

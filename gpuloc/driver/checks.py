@@ -16,7 +16,7 @@ PRINT_ROUNDING = 1e-3
 
 def private_molecule(mol: Any) -> Any:
     """A copy that integral code may set origins on, with the plain Coulomb operator."""
-    # Asked of the class, since a Mole answers an unknown name by importing all of PySCF.
+    # The class is tested, because a Mole imports all of PySCF when it lacks an attribute.
     if hasattr(type(mol), "lattice_vectors"):
         raise InputError("periodic cells are not supported; give a molecule (pyscf.gto.Mole)")
     if not isinstance(mol, gto.MoleBase):
@@ -29,7 +29,7 @@ def private_molecule(mol: Any) -> Any:
     copy = mol.copy(deep=False)
     copy._env = mol._env.copy()
     copy._env[gto.PTR_RANGE_OMEGA] = 0
-    # Primitive pairs below exp(−40) are beyond float64 already; the default is exp(−60).
+    # Primitive pairs below exp(−40) are lost in float64's rounding. PySCF keeps them to exp(−60).
     copy._env[gto.PTR_EXPCUTOFF] = 40
     copy.verbose = 0
     return copy
@@ -65,7 +65,7 @@ def orbital_matrix(array: Array, nao: int, name: str) -> Array:
 
 
 def check_orthonormal(coeff: Array, s_coeff: Array, name: str) -> None:
-    """`s_coeff` is the overlap matrix times `coeff`."""
+    """Raise `InputError` unless CᵀSC = 1, given C as `coeff` and S C as `s_coeff`."""
     if not coeff.size:
         return
     with np.errstate(all="ignore"):

@@ -59,36 +59,54 @@ def localize(
 ) -> Result:
     """Rotate orbitals to a verified maximum of L = Σ_i Σ_F h(<i|o_F|i>).
 
+    The input is never changed, and results are float64 arrays of the input's kind. An option that
+    the method would ignore is an error.
+
+    The orbitals come ordered by their leading atom, and there by falling population. Their signs
+    follow their values at points fixed to the molecule. So a translated or rotated molecule gives
+    the same orbitals in the same order, unless a continuous symmetry leaves them undetermined, as
+    in a lone atom or a linear molecule.
+
     Args:
         mol: a PySCF molecule.
-        mo_coeff: (nao, n) real orthonormal orbitals, NumPy's or CuPy's. Give only orbitals of
-            one spin and occupation, or use `localize_scf`.
-        method: "npl", "ndl", "boys", "pm", "ibo", "er" or "vn".
+        mo_coeff: (nao, n) real orbitals, NumPy's or CuPy's, orthonormal to 1e-3. Give only
+            orbitals of one spin and occupation, or use `localize_scf`.
+        method: the functional: "npl" (nuclear potential), "ndl" (nuclear distance), "boys", "pm"
+            (Pipek-Mezey), "ibo" (intrinsic bond orbitals), "er" (Edmiston-Ruedenberg) or "vn"
+            (von Niessen).
         device: "auto", "cpu", "cuda" or "cuda:N".
         starts: how many starts to try; those after the first are random. The best is kept.
         seed: of the random starts.
         start: "auto" is deterministic; "given" goes on from `mo_coeff` and keeps its order and
             signs; "random" turns it by exp(X), with normal entries of deviation `angle` degrees.
-        fragments: lists of 0-based atom indices that cover the molecule (npl, ndl, pm, ibo).
+        fragments: lists of 0-based atom indices that hold each atom once; ghosts may be left out.
+            A fragment has one operator, the sum of its atoms'. For npl, ndl, pm and ibo.
         charges: for pm, "mulliken" (default), "lowdin", "meta-lowdin", "iao", "becke" or
             "hirshfeld".
         auxbasis: for er and vn, a fitting basis in any form that PySCF takes.
-        occupied: the orbitals that IAOs are built from, if not `mo_coeff` itself.
-        exponent: p > 1 in h = x^p; by default 4 for ibo and 2 otherwise.
-        h: (h, h', h''), three elementwise functions of an array, in place of a power.
+        occupied: the orbitals that IAOs are built from, if not `mo_coeff` itself. Give the whole
+            occupied set when localizing a part of it, or valence virtuals.
+        exponent: p > 1 in h = x^p; by default 4 for ibo and 2 otherwise. If p is not a whole
+            number, h is |x|^p.
+        h: (h, h', h''), three elementwise functions of an array, in place of a power. They get
+            CuPy's arrays on a GPU. The derivatives are checked numerically.
         minimize: minimize L instead.
         around: element symbols or 0-based atom indices. Only the orbitals within `radius` Å of
             them are fully localized; `Result.region` lists those.
+        radius: of that region, in Å.
         tol: the largest |dL/dθ| that counts as converged.
-        max_steps: the most tournament passes and Newton steps for one start.
-        solver: "tournament", or "sequential" for the paper's plain sweep.
+        max_steps: the most tournament passes and Newton steps for one start. With 0 and
+            `start="given"`, the input is only evaluated and tested.
+        solver: "tournament", or "sequential" for the paper's plain sweep, a slow reference.
         max_memory: MB, or a size such as "4GB"; by default what is free.
         checkpoint: a file that is saved as the run goes, and resumed from if it exists.
         comm: an mpi4py communicator whose ranks all make this call and share the operators.
         progress: called with a stage and a line of detail as the run goes.
 
     Raises:
-        InputError, DeviceError, MemoryLimitError: before any long work.
+        InputError: an argument can't be used.
+        DeviceError: the GPU that was asked for is absent or broken.
+        MemoryLimitError: the job doesn't fit. All three come before any long work.
 
     Warns:
         ConvergenceWarning: if the result is not `converged` and `stable`.

@@ -13,10 +13,10 @@ from gpuloc.wavefunction import NEAR_WHOLE, Wavefunction
 
 
 def as_wavefunction(source: Any) -> Wavefunction:
-    """`source`'s orbitals, not copied. An SCF that hasn't converged warns; one not run raises."""
+    """The orbitals of `source`, not copied. An SCF that hasn't converged gives a warning."""
     if hasattr(source, "blocks"):
         raise InputError("these orbitals are localized already; pass the mean field they came from")
-    # Asked of the class, since a Mole answers an unknown name by importing all of PySCF.
+    # The class is tested, because a Mole imports all of PySCF when it lacks an attribute.
     correlated = hasattr(type(source), "get_h2eff")
     solution = "ci" if correlated else "mo_occ"
     if not all(hasattr(source, name) for name in ("mol", "mo_coeff", solution)):
@@ -56,7 +56,7 @@ def as_wavefunction(source: Any) -> Wavefunction:
 
 
 def _natural_orbitals(cas: Any) -> Wavefunction:
-    """A CASCI's or CASSCF's orbitals, with the active ones turned to diagonalize the density."""
+    """A CASCI's or CASSCF's orbitals, with the active ones rotated to diagonalize the density."""
     if isinstance(cas.ci, list | tuple) and not hasattr(cas, "weights"):
         raise InputError(
             f"this CASCI holds {len(cas.ci)} states, each with its own density; choose one with "

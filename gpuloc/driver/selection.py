@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 CHOICES = ("occupied", "valence", "valence-virtual", "virtual")
 
-# Occupations this close are the same one, up to the digits that a file prints.
+# Occupations that differ by less than this are equal, to the digits that a file prints.
 EQUAL = 1e-4
 
 
@@ -165,7 +165,7 @@ def _known_energies(
     name: str,
     notes: list[str],
 ) -> Any:
-    """`energy` with NaN for each part in which Σ_k U_ki² ε_k would miss off-diagonal elements."""
+    """`energy`, with NaN for each part whose Fock matrix has off-diagonal elements."""
     lost = [i for part in parts if np.isin(part, noncanonical).sum() > 1 for i in part]
     if not np.isfinite(to_host(energy)[lost]).any():
         return energy
@@ -176,7 +176,7 @@ def _known_energies(
 
 
 def _levels(columns: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
-    """`columns` split by occupation, fullest first; a nearly whole one counts as whole."""
+    """`columns` split by falling occupation. A nearly whole occupation counts as whole."""
     whole = np.rint(n[columns])
     level = np.where(np.abs(n[columns] - whole) <= NEAR_WHOLE, whole, n[columns])
     order = np.argsort(-level, kind="stable")
@@ -187,7 +187,7 @@ def _levels(columns: np.ndarray, n: np.ndarray) -> list[np.ndarray]:
 def _stated_parts(
     chosen: np.ndarray, n: np.ndarray, what: str, notes: list[str]
 ) -> list[np.ndarray]:
-    """A caller's own choice: split by occupation in a determinant, else localized as one."""
+    """The caller's own orbitals, split by occupation if all are whole, and else as one set."""
     if _whole(n[chosen]):
         return _levels(chosen, n)
     notes.append(

@@ -1,4 +1,11 @@
-"""The valence and valence-virtual spaces of one spin, found through its IAOs."""
+"""The valence and valence-virtual spaces of one spin, found through its IAOs.
+
+Core orbitals are those that lie on core IAOs, whatever their energy. If one has under 90% of its
+weight there, a rotation first separates core from valence, and a note says so.
+
+The valence virtuals are the part of the virtual space that the IAOs span. They take the first
+virtual columns, and the other virtual orbitals are rotated to stay orthogonal to them.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -8,7 +15,7 @@ import numpy as np
 from gpuloc.device import beside, like, namespace, take, to_host
 from gpuloc.errors import InputError
 
-# An orbital with this weight on core IAOs is a core orbital as it stands.
+# An orbital with this weight on core IAOs is a core orbital, and needs no rotation.
 PURE_CORE = 0.9
 # The virtual orbitals must hold this much of each antibonding combination of IAOs.
 SPANNED = 0.99
@@ -18,7 +25,7 @@ VALENCE = 0.8
 
 
 def rotated_diagonal(values: np.ndarray, rotation: Any) -> np.ndarray:
-    """Σ_k U_ki² v_k: what a diagonal matrix's diagonal becomes. Equal values stay exact."""
+    """Σ_k U_ki² v_k, the diagonal of Uᵀ diag(v) U. It is exact if all values are equal."""
     with beside(rotation):
         return values[0] + to_host(like(values - values[0], rotation) @ (rotation * rotation))
 
@@ -74,8 +81,8 @@ class Shells:
     def without_cores(self, columns: np.ndarray) -> np.ndarray:
         """The valence orbitals among `columns`.
 
-        Cores are told by their weight on core IAOs, not by energy: a metal's semicore can lie
-        above a ligand's 2s, or mix with it.
+        Cores are found by their weight on core IAOs and not by energy, since a metal's semicore can
+        lie above a ligand's 2s, or mix with it.
         """
         from gpuloc.atoms.minimal import core_orbital_count
 

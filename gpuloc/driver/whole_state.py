@@ -67,7 +67,7 @@ def localize_scf(
 
 
 def check_options(caller: str, options: dict[str, Any]) -> None:
-    """Refuse what `localize` can't be given, while other MPI ranks can still be told."""
+    """Refuse options that `localize` doesn't take, early enough to raise on every MPI rank."""
     if "occupied" in options:
         raise InputError(f"{caller} takes `occupied` from the occupations; leave it out")
     inspect.signature(localize).bind(None, None, **options)

@@ -1,4 +1,17 @@
-"""From the readings of a file to the one wavefunction that they can mean."""
+"""Building a wavefunction from a file's contents, which may have several interpretations.
+
+Atoms and orbitals keep the file's order, so the occupied orbitals needn't come first. Zero vectors
+that pad a set are dropped. Functions go up to l = 7, and a basis that mixes pure and Cartesian
+shells becomes Cartesian. `mo_energy` is NaN where the file has no energies, or has a stand-in for
+them: zeros, a count or the occupations.
+
+| format | notes |
+|---|---|
+| Molden | The layouts of Dalton and TeraChem, and CFOUR's UHF, are tested only on imitations. |
+| fchk | Natural occupations that are stored as energies are recognized. |
+| wfx | The basis is the file's Cartesian primitives, uncontracted. Core densities are ignored. |
+| PySCF | The SCF orbitals are read, or else the MCSCF ones. Strings are never evaluated. |
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator
@@ -28,7 +41,7 @@ def wavefunction(
 
 
 def _last_resorts(contents: Contents) -> Iterator[Contents]:
-    """Readings that contradict the file, and that only orthonormality can vouch for."""
+    """Readings that contradict the file. One is accepted only if its orbitals are orthonormal."""
     if occupations.may_be_halved(contents) and len(contents.sets[0].occ) % 2 == 0:
         both, half = contents.sets[0], len(contents.sets[0].occ) // 2
         yield replace(
@@ -52,7 +65,8 @@ def _resolve(readings: Iterable[Contents]) -> tuple[Contents, Dialect, list[Orbi
         check_memory(functions, sum(each.occ.size for each in contents.sets))
         dialect = best_dialect(contents)
         sets = [each._replace(coeff=dialect.transform @ each.coeff) for each in contents.sets]
-        if failures and dialect.score > 0.01:  # hopeless, and the full test is the costly part
+        # A reading that scores this badly would fail the full test, which is expensive.
+        if failures and dialect.score > 0.01:
             continue
         try:
             return contents, dialect, *tighten_all(sets, dialect.overlap)
@@ -129,7 +143,7 @@ def _whole_state(
         return None
     repairs += cores.describe(contents.elements, contents.charges.round(), charges)
 
-    # xtb doesn't sign its files, but no other program has raw primitives and no core at all.
+    # xtb's files don't name it, but no other program has raw primitives and no core at all.
     cored = (charges < contents.charges)[contents.elements > 2]
     xtb = dialect.raw and cored.size > 0 and bool(cored.all())
     sets, smearing = occupations.without_smearing(sets, expected=xtb)
@@ -143,7 +157,7 @@ def _whole_state(
 def _part_of_a_state(
     contents: Contents, dialect: Dialect, sets: list[Orbitals], census: Census
 ) -> _Electrons:
-    """The orbitals as they are, with no more charge and spin than the file states."""
+    """The orbitals as they are. The charge and spin are known only if the file states them."""
     if subsets.looks_cut(contents, census, sets, raw=dialect.raw):
         raise InputError(
             f"at the end of the file: its {census.total:.0f} electrons leave a net charge of "

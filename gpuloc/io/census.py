@@ -24,7 +24,7 @@ class Census:
         mol: the molecule, with the nuclear charges that the file declares.
         elements: the atomic numbers.
         declared: those charges.
-        suspects: whether the atom is beyond helium, and is said to have all of its electrons.
+        suspects: whether the atom could hide an ECP: it is beyond helium, and declares none.
     """
 
     def __init__(
@@ -41,14 +41,14 @@ class Census:
 
     @cached_property
     def coreless(self) -> np.ndarray:
-        """Whether the atom is a suspect whose 1s shell is empty."""
+        """Whether the atom declares no ECP, but its 1s shell is empty."""
         if not self.suspects.any():
             return self.suspects
         return self.suspects & ((self._one_s @ self._coeff) ** 2 @ self._occ < 0.5)
 
     @cached_property
     def all_electron(self) -> np.ndarray:
-        """Whether the atom is a suspect whose own functions can hold a 1s orbital."""
+        """Whether the atom declares no ECP, and its own functions can hold a 1s orbital."""
         able = self.suspects.copy()
         for atom in np.flatnonzero(self.coreless):
             own = np.flatnonzero((self._atom_of == atom) & (self._l_of == 0))

@@ -1,4 +1,4 @@
-"""What a text file says, before its conventions are known: the readers' common product."""
+"""What every reader returns: a text file's contents, before its conventions are known."""
 
 import re
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ class Orbitals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """One reading of a file.
+    """One reading of a file, that is, one way to interpret it.
 
     Attributes:
         elements: (atoms,) atomic numbers; 0 for a centre of no element.

@@ -4,6 +4,18 @@ An atom lacks a core if the occupied orbitals put no electron in a model of its 
 core is then the closed set of shells that brings its Mulliken charge, and the net charge,
 nearest to zero. Such sets differ by six electrons or more, far beyond a Mulliken charge's error.
 Cores that hold an open f shell differ by one electron, and only the net charge tells them apart.
+
+| the file has | result |
+|---|---|
+| a reduced charge among its atoms, or a `[Core]`, `[Pseudo]` or `[Nval]` section | as declared |
+| a charge of 0, or a name such as `X-O`, `Ghost-O`, `Bq`, `O:` or `@O` | a ghost |
+| a full atomic number, but an empty 1s shell (xtb, Q-Chem, NWChem) | the core is inferred |
+| an all-electron basis with no electrons on it, or an atom with no basis | a ghost |
+
+If two cores fit about equally, the file is refused. So is an undeclared f-in-core ECP, unless the
+file states its charge or the trivalent ion's core makes the molecule neutral. Undeclared ghosts are
+found only where one is heavier than helium. Psi4 1.3's fchk files with ECPs lose the element and
+are refused; its Molden files work.
 """
 
 import itertools
@@ -16,7 +28,7 @@ from gpuloc.errors import InputError
 from gpuloc.io.census import GHOST_ELECTRONS, Census
 
 ADVICE = "declare the cores, in a Molden file by a [Core] section with lines such as 'Pt: 60'"
-# Core size: the range of elements for which ECPs or valence bases leave it out.
+# For each core size, the range of elements whose ECPs or valence bases leave that core out.
 _CORES = {
     2: (3, 36),
     10: (11, 54),
@@ -56,7 +68,7 @@ def _holds_open_f(z: int, core: int) -> bool:
 def _choose(
     groups: list[list[int]], options: list[list[tuple[float, int]]], excess: float, spread: float
 ) -> tuple[list[int], bool]:
-    """The cheapest choice of one (cost, core) a group, and whether another is as good.
+    """The cheapest choice of one (cost, core) for each group, and whether another is as good.
 
     The net charge is `excess` less all cores, and is expected to be 0 within `spread`.
     """
@@ -79,7 +91,7 @@ def _name(census: Census, atom: int) -> str:
 
 
 def charges_from_basis(census: Census) -> np.ndarray:
-    """(atoms,) the nuclear charges where orbitals are missing, so that electrons prove nothing."""
+    """(atoms,) the nuclear charges from the basis alone, for a file that lacks some orbitals."""
     charges = census.declared.copy()
     for atom in np.flatnonzero(census.suspects & ~census.all_electron).tolist():
         core, *others = usual_cores(int(census.elements[atom]))
@@ -118,8 +130,9 @@ def infer_charges(census: Census, net_charge: int | None) -> np.ndarray:
         missing = z - electrons[group].mean()
         cores = _candidates(z, census.f_electrons[group].mean(), known)
         if net_charge is not None and not known:
-            cores = [0, *cores]  # or it wrote the reduced charge as the atomic number
-        # Atoms with ECPs are more often cations than anions, hence the half.
+            # The writer may instead have given the reduced charge as the atomic number.
+            cores = [0, *cores]
+        # Atoms with ECPs are more often cations than anions, so a charge of +0.5 is expected.
         options.append(sorted((((missing - core - 0.5) / 2) ** 2, core) for core in cores))
     if known and net_charge is not None:
         cores, doubtful = _choose(groups, options, excess - net_charge, 0.1)

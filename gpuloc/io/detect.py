@@ -12,7 +12,8 @@ _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?"
 _GAP = r"[ \t,;]+"
 _ATOM = rf"[ \t]*[\w@:-]+{_GAP}{_NUMBER}{_GAP}{_NUMBER}{_GAP}{_NUMBER}"
 
-# In order: a free title can imitate a later signature, but not an earlier one's whole layout.
+# These are tried in order. A file's title could match a later signature by chance, but it can't
+# match the whole layout that an earlier one describes.
 _SIGNATURES = (
     ("xyz", rf"\A\s*\d+[ \t]*\n[^\n]*\n(?:[ \t]*\n)*{_ATOM}"),
     (
@@ -26,7 +27,7 @@ _SIGNATURES = (
     ("mwfn", r"^[ \t]*wfntype[ \t]*="),
     ("pdb", r"^(?:atom[ \t]|hetatm)[ \t\d*]|\A\s*header[ \t]"),
     ("fchk", r"^[ \t]*atomic[ \t]+numbers[ \t]+i[ \t]+n="),
-    # A damaged or headless xyz: its reader names the fault.
+    # This matches a damaged xyz file, or one with no header. Its reader names the fault.
     ("xyz", rf"\A\s*\d+[ \t]*(?:\n|\Z)|\A\s*{_ATOM}[ \t]*$"),
 )
 # Files that are often given by mistake, and what to give in their place.

@@ -1,8 +1,18 @@
 """Which conventions a file's writer followed, found from the orbitals' orthonormality.
 
-Programs depart from the standard functions of `shells.py` in four independent ways. Every
-combination is scored, and the best is taken: the first to pass would not do, as a wrong scale
-on d functions barely shows in a file of occupied orbitals.
+Programs depart from the standard, normalized functions in four independent ways. Every combination
+is scored by how far CᵀSC is from 1, and the best is taken. Taking the first that passes would not
+do, because a wrong scale on d functions barely shows in a file of occupied orbitals.
+
+| departure from the standard | seen in |
+|---|---|
+| contraction coefficients include the primitives' norms | ORCA, xtb, Psi4 before 1.0, NWChem |
+| contractions are not normalized | Psi4, NWChem |
+| pure functions with m = ±3 and ±4 have the other sign | ORCA |
+| Cartesian components have other norms | Psi4, CFOUR, Turbomole, libcint |
+
+If none fits, the reader tries other pure and Cartesian flags, coefficients in the order of
+`[Atoms]`, β orbitals that are labelled α, and the other unit of length.
 """
 
 import itertools
@@ -46,7 +56,7 @@ _CARTESIAN: dict[str, Callable[[Powers], float]] = {
 }
 _PROBES = 6
 _CLEAN = 1e-9
-# Wrong primitives never score this well, so the other overlap matrix is then not needed.
+# The wrong convention for primitives never scores this well, so the other one is then not tried.
 _SETTLED = 1e-5
 # A later dialect must be this much better than an earlier one; less is rounding noise.
 _MARGIN = 1.5
@@ -127,7 +137,7 @@ def _primitive_choices(shells: Sequence[Shell]) -> list[tuple[bool, Sequence[She
         shell._replace(coefficients=shell.coefficients / primitive_norms(shell.l, shell.exponents))
         for shell in shells
     ]
-    # Unnormalized contractions are common too, so only a close fit speaks for raw primitives.
+    # Unnormalized contractions are common too, so raw primitives need a close fit.
     low = [shell for shell in stripped if shell.l < 2]
     raw = bool(low) and all(abs(contraction_norm(shell) - 1) < 0.01 for shell in low)
     choices = [(False, shells), (True, stripped)]

@@ -47,7 +47,7 @@ def _shells(section: Passage) -> tuple[Shell, ...]:
 
 
 def _orbitals(sections: Records, spin: str, functions: int) -> Orbitals:
-    """Blocks of a few orbitals each: a line of symmetries, one of energies, one a function."""
+    """Read blocks of orbitals: a line of symmetries, one of energies, and one per function."""
     section = sections.need(f"$COEFF_{spin}")
     lines = list(section.lines())
     blocks = []

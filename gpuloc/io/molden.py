@@ -34,7 +34,7 @@ Sections = dict[str, list[Passage]]
 
 
 def _scan(path: PathLike) -> tuple[Sections, OrbitalSection]:
-    """Each section's passages, starting with the rest of its heading's line; and the orbitals."""
+    """Each section's text, from the rest of its heading's line on, and the orbitals."""
     pieces: dict[str, list[tuple[int, list[str]]]] = {}
     orbitals, name, line = OrbitalSection(), "", 1
     for chunk in read_chunks(path):
@@ -180,7 +180,7 @@ def _layouts(shells: list[Shell], declared: set[int], rows: int) -> list[set[int
 
 
 def _with_molpro_state(contents: Contents, sections: Sections) -> Contents:
-    """Add the electron count and the spin that Molpro states, where they tell something new."""
+    """Add the electron count and the spin that Molpro states, where they add information."""
     text = "\n".join(passage.text for passage in sections.get("molpro variables", []))
     pairs = re.findall(r"(?im)^[ \t]*[_!]*(nelec|spin)[ \t]*=[ \t]*(\d{1,6})(?:\.0*)?[ \t]*$", text)
     stated = {name.lower(): int(value) for name, value in pairs}
@@ -196,7 +196,7 @@ def _with_molpro_state(contents: Contents, sections: Sections) -> Contents:
 
 
 def read(path: PathLike) -> Iterator[Contents]:
-    """The file as it declares itself, then the other things that it may mean."""
+    """The reading that the file declares, and then the other possible readings."""
     sections, section = _scan(path)
     if "sto" in sections and "gto" not in sections:
         raise sections["sto"][0].error("Slater-type orbitals can't be read, only Gaussian ones")
@@ -233,7 +233,7 @@ def read(path: PathLike) -> Iterator[Contents]:
         contents = replace(contents, partial=bool(stamp[4]), localized=bool(stamp[5]))
         if (found := sum(len(each.occ) for each in contents.sets)) < count:
             raise section.last.error(f"the file is cut off after {found} of {count} orbitals")
-        if found == count:  # else someone has edited it
+        if found == count:  # A file with more orbitals has been edited.
             contents = replace(contents, charge=charge, spin=spin, literal=True)
 
     by_atom = sorted(shells, key=lambda shell: shell.atom)

@@ -64,7 +64,7 @@ class _Orbital:
 
 
 class OrbitalSection:
-    """Feed it the section's text in whole lines, then call `finish` and `sets`."""
+    """A parser that takes the section in whole lines. Call `finish` and `sets` at the end."""
 
     def __init__(self) -> None:
         self._orbitals: list[_Orbital] = []
@@ -119,7 +119,8 @@ class OrbitalSection:
                 hint = "; is the file cut off?" if orbital is final else ""
                 raise orbital.start.error(f"the orbital has no Occup= line{hint}")
         rows = max(orbital.length for orbital in self._orbitals)
-        # Some programs leave out zeros; but not one that has printed every other orbital in full.
+        # Some programs leave out zeros. But if all earlier orbitals are printed in full, a short
+        # last one was cut off.
         if len(final.values) < rows and all(len(orbital.values) == rows for orbital in earlier):
             in_full = len(earlier) > 2 or any((o.values == 0).any() for o in earlier)
             if at_end and earlier and final.rows is None and (in_full or not len(final.values)):

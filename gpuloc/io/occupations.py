@@ -1,4 +1,18 @@
-"""From a file's occupations to PySCF's: restricted or not, halved or smeared, and their spin."""
+"""Converting a file's occupations to PySCF's conventions, and finding the spin from them.
+
+| the file has | result |
+|---|---|
+| α and β sets with the same coefficients | one restricted set |
+| one set with occupations of 1, from Q-Chem or CFOUR | a closed shell: they are doubled |
+| the same from another program | doubled only if the molecule is then neutral |
+| Fermi-smeared occupations, as xtb's | the lowest determinant, with the spin that fits them |
+| other fractional occupations | kept, as natural orbitals |
+
+A set whose energies are those of a cation is taken as one spin, and not doubled. Only Molpro's
+Molden files state the electrons and the spin; in other Molden files both come from the occupations.
+For natural orbitals, 2S is the number of occupations within 0.05 of 1. That makes a singlet
+diradical a triplet, and a note says so.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -14,7 +28,8 @@ _WHOLE = 1e-4
 # Natural orbitals of a relaxed density stray a little outside 0 to 2.
 _STRAY = 0.15
 _FIT = 1e-3
-# In hartree. Minus this is the electronegativity, which is about 0.3 for F₂ and less for others.
+# The middle of a neutral molecule's gap lies above this energy, in hartree. It is minus the
+# electronegativity, which is about 0.3 for F₂ and less for other molecules.
 _DEEPEST_NEUTRAL_GAP = -0.33
 
 
@@ -28,7 +43,7 @@ def fractional(occ: np.ndarray) -> tuple[int, ...]:
 
 
 def _without_placeholders(orbitals: Orbitals) -> Orbitals:
-    """Drop the zero vectors that pad a set, and blank energies that are not energies."""
+    """Drop the zero vectors that pad a set, and replace placeholder energies by NaN."""
     if not (present := orbitals.coeff.any(axis=0) | (abs(orbitals.occ) > _WHOLE)).all():
         orbitals = orbitals.take(present)
     occ, energy = orbitals.occ, orbitals.energy
@@ -63,7 +78,7 @@ def tidy(contents: Contents) -> Contents:
 
 
 def may_be_halved(contents: Contents) -> bool:
-    """Whether this is a lone set with no occupation above 1, in a file silent on its spin."""
+    """Whether this is a lone set with no occupation above 1, in a file that states no spin."""
     lone = len(contents.sets) == 1 and contents.spin is None and contents.electrons is None
     return lone and 0.5 < contents.sets[0].occ.max() < 1 + _STRAY
 
@@ -75,8 +90,11 @@ def _is_cation(orbitals: Orbitals) -> bool:
 
 
 def lone_set_is(contents: Contents, charges: np.ndarray) -> Literal["all", "half", "one spin"]:
-    """What such a set is: all of a state with no β electrons, half of a closed shell, or one
-    spin of a state about whose other spin nothing is known."""
+    """What a set that `may_be_halved` describes.
+
+    It is "all" of a state with no β electrons, "half" of a closed shell, or "one spin" of a state
+    whose other spin is unknown.
+    """
     lone = contents.sets[0]
     electrons = round(lone.occ.sum())
     as_written, doubled = charges.sum() - electrons, charges.sum() - 2 * electrons
@@ -111,7 +129,7 @@ def _fit_smearing(orbitals: Orbitals, spins: int) -> tuple[int, ...] | None:
     partial = np.count_nonzero((occ > _WHOLE) & (occ < spins - _WHOLE))
     splits: list[tuple[int, ...]] = [(total,)]
     if spins == 2:
-        # High spin first: where both fit, as in a half-filled degenerate shell, Hund's rule rules.
+        # High spin is tried first, by Hund's rule, as both fit a half-filled degenerate shell.
         excess = range(total % 2, min(partial, total, 40) + 1, 2)
         splits = [((total + n) // 2, (total - n) // 2) for n in reversed(excess)]
     log_widths = np.linspace(np.log(1e-4), np.log(0.1), 24)

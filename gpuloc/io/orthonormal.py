@@ -1,4 +1,9 @@
-"""The test that every loaded file must pass, CᵀSC = 1, and the removal of print rounding."""
+"""The test that every loaded file must pass, CᵀSC = 1, and the removal of print rounding.
+
+A file is refused if an element of CᵀSC − 1 exceeds 5·10⁻⁴, which covers four printed decimals.
+Orbitals with large coefficients are allowed up to 0.05. Smaller errors are removed by Gram–Schmidt,
+from the most occupied orbital down.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -28,7 +33,7 @@ def check_memory(functions: int, orbitals: int) -> None:
 
 
 def leniency(coeff: np.ndarray) -> np.ndarray:
-    """(n,) factors on the tolerance: rounded geometry tells more on large coefficients."""
+    """(n,) factors on the tolerance, since large coefficients magnify a rounded geometry."""
     return np.clip(np.sqrt(np.einsum("pi,pi->i", coeff, coeff)), 1, 300)
 
 
@@ -67,7 +72,7 @@ def tighten(orbitals: Orbitals, overlap: np.ndarray, spin: str = "") -> tuple[Or
 def tighten_all(
     sets: list[Orbitals], overlap: np.ndarray
 ) -> tuple[list[Orbitals], tuple[str, ...]]:
-    """`tighten` for each spin, with a note if the change is worth telling."""
+    """`tighten` for each spin, with a note if the change is large enough to report."""
     names = ("α ", "β ") if len(sets) == 2 else ("",)
     results = [tighten(each, overlap, name) for each, name in zip(sets, names, strict=True)]
     worst = max(deviation for _, deviation in results)

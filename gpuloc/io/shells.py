@@ -108,7 +108,7 @@ def build_molecule(
     for shell in sorted(shells, key=lambda shell: shell.l):
         pairs = zip(shell.exponents.tolist(), shell.coefficients.tolist(), strict=True)
         bases[shell.atom].append([shell.l, *([a, c] for a, c in pairs if c)])
-    # A bare centre is named X, or PySCF would lend it the basis of its element.
+    # A centre with no functions is named X, or PySCF would lend it the basis of its element.
     symbols = [
         "X" if not (z and basis) else ELEMENTS[z] if charge else f"X-{ELEMENTS[z]}"
         for z, charge, basis in zip(elements, charges, bases, strict=True)

@@ -48,7 +48,7 @@ class Structure:
         charge: the total charge, or None where the file doesn't state it.
         spin: 2S, the number of unpaired electrons, or None likewise.
         title: the file's own title, as plain text.
-        sites: one entry an atom, where the file names residues.
+        sites: one entry for each atom, where the file names residues.
         notes: each assumption made in reading or preparing it.
         ions: the state assumed for each metal of a prepared model.
         is_site: whether it was cut out of a protein, and so needs surroundings.

@@ -2,6 +2,11 @@
 
 No format marks such a file. It must be told from a whole state with ECPs or ghosts, whose atoms
 also lack cores or electrons, and from a file that was cut off between two orbitals.
+
+A subset loads with a warning, and its `Wavefunction.partial` is true. An undeclared ECP beyond neon
+then needs a `[Core]` section. A Molden file has no end mark, so a cut exactly between two occupied
+orbitals looks like a cation. That gives a warning, and a charge above 4 + atoms/20 is refused.
+gpuloc's own files state their number of orbitals.
 """
 
 import numpy as np
@@ -14,7 +19,7 @@ from gpuloc.io.occupations import is_whole
 
 
 def largest_charge(atoms: int | np.integer, *, open_ended: bool) -> float:
-    """The largest net charge that is believed; less if no empty orbital ends the file."""
+    """The largest plausible net charge. It is lower if the file ends on an occupied orbital."""
     return 4 + atoms / 20 if open_ended else 8 + atoms / 10
 
 
@@ -51,7 +56,7 @@ def lacks_electrons(census: Census, charges: np.ndarray, electrons: float) -> bo
     charge, atoms = charges.sum() - electrons, np.count_nonzero(charges)
     if (census.suspects & ~census.coreless).any():
         return bool(atoms > 1 and charge > largest_charge(atoms, open_ended=False))
-    # No filled 1s shell shows that the lowest orbitals are there, so the test is stricter.
+    # With no filled 1s shell, the lowest orbitals may be missing, so the test is stricter.
     limit = min(max(1.5, charges.sum() / 4 - 0.5), largest_charge(atoms, open_ended=False))
     return bool(charge > limit)
 

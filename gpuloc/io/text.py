@@ -1,4 +1,9 @@
-"""The one place where a file becomes text: gzip, encodings, line ends and the size limit."""
+"""The one place where a file becomes text: gzip, encodings, line ends and the size limit.
+
+Text may be UTF-8, UTF-16, UTF-32 or Windows-1252. Line ends, letter case, tabs and Fortran's number
+forms make no difference to the readers. A file of over 8 GiB after decompression is refused, and so
+is gzip data that expands over 200-fold to more than 256 MiB. A structure may hold 256 MiB.
+"""
 
 import codecs
 import gzip

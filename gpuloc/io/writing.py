@@ -1,4 +1,22 @@
-"""`write`: a wavefunction as a Molden or fchk file."""
+"""Writing a wavefunction as a Molden or fchk file.
+
+The suffix chooses the format: `.molden`, `.mold`, `.mld`, `molden.input` or `molden.inp`, and
+`.fchk` or `.fch`. The file is gzipped if `.gz` follows. Unknown energies are written as 0.
+
+| | Molden | fchk |
+|---|---|---|
+| significant digits | 13 | 9 |
+| labels, in ASCII | `Sym= C2-O3_pi` | `Alpha Orbital Labels` and `Beta Orbital Labels` |
+| order of orbitals | unchanged | by falling occupation |
+| nα < nβ | unchanged | the spins are swapped, with a warning |
+| functions | Cartesian to g, pure to h (PySCF stops at g) | to l = 7 |
+| cores and ghosts | reduced charges in `[Atoms]`, and `[Core]` | `Nuclear charges` |
+| fractional occupations | `Occup=` | a record that only gpuloc reads, with a warning |
+| version | the line `made by gpuloc …` | the record `gpuloc format version` |
+
+PySCF's Molden reader applies `[Core]` only after another `mol.build()`. Until then, cores and
+ghosts have their full charges there.
+"""
 
 import gzip
 import re
@@ -53,7 +71,7 @@ def check_format(path: PathLike, mol: Any = None) -> None:
 
 
 def _ascii(text: str) -> str:
-    """One line that Fortran readers survive."""
+    """The text as one line of ASCII, which is safe for Fortran readers."""
     text = unicodedata.normalize("NFKD", " ".join(text.translate(_SPELLED).split()))
     return re.sub(r"[^ -~]", "?", "".join(c for c in text if not unicodedata.combining(c)))
 

@@ -3,7 +3,7 @@
 The classes derive from PySCF's, so each method that a caller may use is there. `kernel` and
 `stability` take the first of three routes that applies:
 
-1. PySCF's own optimizer, for what gpuloc doesn't do or can't see into: complex or periodic
+1. PySCF's own optimizer, for what gpuloc doesn't support: complex or periodic
    orbitals, or a functional that a subclass has redefined;
 2. `localize_operators`, where the caller's settings define the operators;
 3. `localize`.
@@ -34,7 +34,7 @@ _GUESSES = ("get_init_guess", "init_guess_by_atomic", "init_guess_by_cholesky")
 
 
 def beyond_gpuloc(mol: Any, coeff: Any) -> str | None:
-    """Why these orbitals are for PySCF to localize, if they are."""
+    """The reason why PySCF must localize these orbitals, or None if gpuloc can."""
     if hasattr(type(mol), "lattice_vectors"):
         return "the orbitals are periodic"
     is_complex = hasattr(coeff, "dtype") and coeff.dtype.kind == "c"
@@ -53,7 +53,7 @@ class Localizer(boys.OrbitalLocalizer):
         exponent: p in h = x^p.
         device, starts, seed, max_memory: as for `gpuloc.localize`.
         result: the last `kernel`'s `Result`, or None if that was passed on to PySCF.
-        converged, stable: what the last `kernel` found; one passed on doesn't test stability.
+        converged, stable: what the last `kernel` found. PySCF's optimizer doesn't test stability.
     """
 
     method: ClassVar[str]
@@ -85,7 +85,7 @@ class Localizer(boys.OrbitalLocalizer):
 
     @norb.setter
     def norb(self, count: int) -> None:
-        """PySCF's callers set this along with `mo_coeff`, from which it follows here."""
+        """The number of orbitals. PySCF's callers set it, but here it follows from `mo_coeff`."""
 
     def kernel(
         self,
@@ -155,7 +155,7 @@ class Localizer(boys.OrbitalLocalizer):
         here = self._evaluate(coeff)
         stable = here.stable
         if not stable:
-            # Another program's maximum has a larger gradient than ours, and nothing left to gain.
+            # Another program's maximum has a larger gradient than ours. It passes if L hardly rises.
             better = self._localize(coeff, start="given")
             stable = better.stable and better.value - here.value <= self.conv_tol
             coeff = coeff if stable else better.mo_coeff

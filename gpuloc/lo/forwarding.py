@@ -1,4 +1,4 @@
-"""What lets a module of ours stand in for PySCF's of the same name."""
+"""Forwarding names, so that a module of ours can stand in for PySCF's of the same name."""
 
 import importlib
 import sys

@@ -12,13 +12,13 @@ __all__ = ["ER", "IBO", "NDL", "NPL", "PM", "VN", "Boys"]
 
 
 class NPL(Localizer):
-    """Nuclear-potential localization."""
+    """Nuclear potential localization (NPL)."""
 
     method = "npl"
 
 
 class NDL(Localizer):
-    """Nuclear-distance localization."""
+    """Nuclear distance localization (NDL)."""
 
     method = "ndl"
 

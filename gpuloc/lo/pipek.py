@@ -91,7 +91,7 @@ class PM(Localizer, _pyscf.PipekMezey):
         return self.stability(verbose, return_status)
 
     def _is_ours(self, mol: Any, coeff: Any, name: str) -> bool:
-        """Whether gpuloc has these populations, in PySCF's sense of their name."""
+        """Whether gpuloc's charges of this name are the same as PySCF's."""
         # PySCF's Löwdin charges first project the basis on ANOs, and gpuloc's are the plain ones.
         if name in ("lowdin", "iao-biorth") or beyond_gpuloc(mol, coeff):
             return False

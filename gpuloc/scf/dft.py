@@ -1,4 +1,10 @@
-"""Density-fitted Kohn-Sham DFT and Hartree-Fock, by PySCF or GPU4PySCF."""
+"""Density-fitted Kohn-Sham DFT and Hartree-Fock, by PySCF or GPU4PySCF.
+
+The SCF is restricted for spin 0 and otherwise unrestricted, with the ECPs that belong to the basis.
+It tries DIIS, then damping with a level shift, then second-order steps, and raises an error if none
+converges. A job is refused at once if its matrices don't fit in memory, or if a rough estimate from
+the size of the basis and the number of cores passes 12 hours.
+"""
 
 import importlib
 import itertools

@@ -1,4 +1,12 @@
-"""GFN2-xTB in implicit water through tblite, as a PySCF molecule with valence charges."""
+"""GFN2-xTB in implicit water through tblite, as a PySCF molecule with valence charges.
+
+The solvent is ALPB water, and the elements go up to Rn. An SCF that fails is tried again with
+stronger damping, and then by annealing from 5000 K. A lanthanide is trivalent, with its 4f shell in
+the core, and a spin that needs that shell is refused.
+
+A state is used only if tblite reproduces water's known energy, and if the state holds when it is
+repeated on one thread. A state that was saved without those checks is computed again.
+"""
 
 import os
 import re
