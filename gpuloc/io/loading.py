@@ -19,6 +19,7 @@ def load(path: PathLike) -> Wavefunction:
     Raises:
         InputError: the file is cut off, damaged or ambiguous, or no known dialect makes its
             orbitals orthonormal. The message is one line, and names the file.
+        MemoryLimitError: the file is too large for the free memory.
     """
     # Imported here, since PySCF takes most of a second to load.
     from gpuloc.io import assembly, checkpoint, orthonormal

@@ -155,7 +155,7 @@ class Localizer(boys.OrbitalLocalizer):
         here = self._evaluate(coeff)
         stable = here.stable
         if not stable:
-            # Another program's maximum has a larger gradient than ours. It passes if L hardly rises.
+            # Another program's maximum has a larger gradient than ours. It passes if L can't rise.
             better = self._localize(coeff, start="given")
             stable = better.stable and better.value - here.value <= self.conv_tol
             coeff = coeff if stable else better.mo_coeff
