@@ -1,13 +1,17 @@
 """What MkDocs needs to make a site of the README, these pages, and the code's own descriptions.
 
 The README is the home page. Every page of docs/ is listed, in the order of the README's links.
-The pages of docs/reference are filled in from `gpuloc.__all__` and from the argument parser.
+The pages of docs/reference are filled in from `gpuloc.__all__` and from the argument parsers.
+There, a line "Docstring: LINK" or "Source: LINK" is replaced by that module's docstring or code.
 """
 
 import argparse
+import ast
 import html
 import inspect
+import io
 import re
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from markdown.extensions import Extension
@@ -15,8 +19,12 @@ from markdown.inlinepatterns import SimpleTextInlineProcessor
 from mkdocs.structure.files import File
 
 import gpuloc
-from gpuloc.cli.arguments import parser
+from gpuloc import result
+from gpuloc.analysis import records
+from gpuloc.cli import doctor
+from gpuloc.cli.arguments import parser, prepare_parser
 from gpuloc.lo.base import Localizer
+from gpuloc.reaction import path
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
@@ -47,14 +55,15 @@ def on_config(config):
         {"Home": "index.md"},
         {"Guide": [*guide, "notebooks.md"]},
         {"Reference": reference},
+        {"Contributing": "CONTRIBUTING.md"},
     ]
 
 
 def on_files(files, config):
-    notebooks = sorted(path.relative_to(ROOT) for path in ROOT.glob("notebooks/*.ipynb"))
-    for path in [Path("LICENSE"), *notebooks]:
-        files.append(File.generated(config, path.as_posix(), abs_src_path=str(ROOT / path)))
-    listing = "\n".join(f"- [{path.stem}]({path.as_posix()})" for path in notebooks)
+    notebooks = sorted(file.relative_to(ROOT) for file in ROOT.glob("notebooks/*.ipynb"))
+    for file in [Path("LICENSE"), Path("CONTRIBUTING.md"), *notebooks]:
+        files.append(File.generated(config, file.as_posix(), abs_src_path=str(ROOT / file)))
+    listing = "\n".join(f"- [{file.stem}]({file.as_posix()})" for file in notebooks)
     files.append(File.generated(config, "notebooks.md", content=f"# Notebooks\n\n{listing}\n"))
     files.append(File.generated(config, "index.md", content=README.read_text("utf-8")))
     return files
@@ -65,11 +74,18 @@ def on_page_markdown(markdown, page, **unused):
         "<!-- command -->", _command()
     )
     if "/" in page.file.src_uri:
-        return markdown
+        return re.sub(r"(?m)^(Docstring|Source): \[(.*?)\].*", _included, markdown)
     # On the site, the README, the notebooks and the licence lie beside the pages.
     markdown = re.sub(r"\]\((?:docs/|\.\./)", "](", markdown).replace("](README.md", "](index.md")
     markdown = re.sub(r"\]\(reference/?\)", "](reference/python.md)", markdown)
     return re.sub(r"\]\(notebooks/?\)", "](notebooks.md)", markdown)
+
+
+def _included(match):
+    source = (ROOT / match[2]).read_text("utf-8")
+    if match[1] == "Source":
+        return f"```python\n{source}```"
+    return ast.get_docstring(ast.parse(source))
 
 
 def _python():
@@ -78,15 +94,24 @@ def _python():
     classes = [each for each in public if inspect.isclass(each)]
     localizers = [each for each in classes if issubclass(each, Localizer)]
     errors = [each for each in classes if issubclass(each, Exception)]
+    parts = [
+        each
+        for module in (result, records, path)
+        for name, each in vars(module).items()
+        if inspect.isclass(each) and each.__module__ == module.__name__ and name[0] != "_"
+    ]
     sections = {
         "Functions": [each for each in public if inspect.isfunction(each)],
         "Results": [each for each in classes if each not in localizers + errors],
+        "Parts of results": [each for each in parts if each not in classes],
         "In the place of pyscf.lo": [Localizer, *localizers, gpuloc.ibo.ibo],
         "Errors and warnings": errors,
     }
     lines = []
     for title, members in sections.items():
         lines.append(f"## {title}")
+        if Localizer in members:
+            lines.append(inspect.getdoc(gpuloc.lo))
         for each in members:
             lines.append(
                 f"::: {each.__module__}.{each.__name__}\n    options:\n      heading_level: 3"
@@ -109,4 +134,12 @@ def _command():
         if rows:
             table = "\n".join(["| option | meaning |", "|---|---|", *rows])
             lines += [f"## {group.title[0].upper()}{group.title[1:]}", table]
-    return "\n\n".join([*lines, "## Examples and exit status", f"```text\n{root.epilog}\n```"])
+    with redirect_stdout(io.StringIO()) as doctors_help:
+        doctor.main(["--help"])
+    for title, text in [
+        ("Examples and exit status", root.epilog),
+        ("gpuloc prepare", prepare_parser().format_help()),
+        ("gpuloc doctor", doctors_help.getvalue()),
+    ]:
+        lines += [f"## {title}", f"```text\n{text.rstrip()}\n```"]
+    return "\n\n".join(lines)
