@@ -3,6 +3,10 @@
 The names in `__all__` are the whole public interface; every submodule is private.
 """
 
+# This comes before all that imports PySCF.
+from gpuloc.device import blas as _blas  # noqa: F401
+
+# isort: split
 from gpuloc import ibo, lo
 from gpuloc.analysis import Analysis, active_space, analyze, save
 from gpuloc.driver.localize import localize

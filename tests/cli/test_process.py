@@ -75,3 +75,22 @@ sys.exit(main(sys.argv[1:]))
 """
     done = two_ranks(sys.executable, "-c", script, *COMMAND[3:], "--mpi")
     assert done.returncode != 0 and "rank 1: error: [Errno 2]" in done.stderr
+
+
+@pytest.mark.slow
+def test_pyscfs_blas_gets_the_kernels_of_this_processor():
+    from gpuloc.device import blas
+
+    if not blas._has_avx2() or "OPENBLAS_CORETYPE" in os.environ:
+        pytest.skip("needs a processor with AVX2, and no choice of kernels")
+    script = """
+import os, gpuloc, pyscf, threadpoolctl
+assert "OPENBLAS_CORETYPE" not in os.environ
+for pool in threadpoolctl.threadpool_info():
+    if pool["internal_api"] == "openblas" and pool["filepath"].startswith(pyscf.__path__[0]):
+        print(pool["architecture"])
+"""
+    found = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+    if not found:
+        pytest.skip("this PySCF has no OpenBLAS of its own")
+    assert found.split() == [b"Haswell"]
