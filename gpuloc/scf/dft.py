@@ -9,18 +9,19 @@ the size of the basis and the number of cores passes 12 hours.
 import importlib
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyscf import gto, lib
+from pyscf.dft import gen_grid, libxc, numint
 
 from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
-from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.device.memory import format_size, free_host_memory
-from gpuloc.errors import DeviceError, GpulocError, GpulocWarning, InputError, MemoryLimitError
+from gpuloc.device.scf_package import scf_package
+from gpuloc.errors import DeviceError, GpulocError, InputError, MemoryLimitError
 from gpuloc.scf import broken_symmetry, continuum, guesses, ions
 from gpuloc.scf.job import Method, Progress, Solution, build_molecule
 from gpuloc.wavefunction import Wavefunction
@@ -33,13 +34,11 @@ COARSE_CONV_TOL, COARSE_GRID = 1e-6, 1
 # was given. A large one slows the last cycles, so it is lowered once the gradient is small.
 FIRST_SHIFT, LAST_SHIFT, SETTLED_GRADIENT = 1.0, 0.25, 0.3
 MOST_HOURS = 12
-GPU_HIGHEST_L = 4
+POINTS_AT_ONCE = 64 * gen_grid.BLKSIZE
 _SMALLER = "use --scf xtb, a smaller --basis, or a model of the site"
 
 
 def check_functional(xc: str) -> None:
-    from pyscf.dft import libxc
-
     try:
         (exact, _, _), terms = libxc.parse_xc(xc)
     except (KeyError, ValueError, IndexError, NotImplementedError):
@@ -125,7 +124,7 @@ def solve(
     progress: Progress,
 ) -> Solution:
     """The SCF from `guess`, or from `high_spin` with the atoms `flipped`, or from ions or atoms."""
-    package = "gpu4pyscf" if device.is_gpu and _fits_gpu(mol) and _has_gpu4pyscf() else "pyscf"
+    package = scf_package(device, max(mol.bas_angular(shell) for shell in range(mol.nbas)))
     on_gpu = package != "pyscf"
     host = min(0.8 * free_host_memory(), limit or np.inf)
     unrestricted = bool(mol.spin) or any(ion.unpaired for ion in method.ions)
@@ -135,6 +134,9 @@ def solve(
         trial = mol.copy()
         trial.spin, trial.max_memory = spin, host / 1e6
         mf = _mean_field(package, trial, method, unrestricted)
+        if density is None and method.ions:
+            progress(stage, "from the metals' d shells")
+            density = _from_ions(mf, method, unrestricted, device.put if on_gpu else np.asarray)
         return _converge(mf, density, stage, progress)
 
     # GPU4PySCF chooses its own devices, so none is made current here.
@@ -146,9 +148,6 @@ def solve(
             density, spin, note = broken_symmetry.flip(mol, high_spin, flipped)
             solution = converge(spin, density, "broken-symmetry SCF")
             solution = replace(solution, notes=(note, *solution.notes))
-        elif method.ions:
-            density = ions.start_density(mol, method.ions)
-            solution = converge(mol.spin, density if unrestricted else density.sum(axis=0), "SCF")
         else:
             solution = converge(mol.spin, None, "SCF")
     except (MemoryError, RuntimeError) as error:
@@ -162,31 +161,11 @@ def solve(
     return replace(solution, notes=(*solution.notes, *notes))
 
 
-def _fits_gpu(mol: Any) -> bool:
-    """GPU4PySCF's integrals end at g functions, and it fails on a bare assertion beyond."""
-    highest = max(mol.bas_angular(shell) for shell in range(mol.nbas))
-    if highest > GPU_HIGHEST_L:
-        warnings.warn(
-            f"the SCF runs on the CPU, as the basis has functions with l = {highest} and "
-            f"GPU4PySCF takes them only up to l = {GPU_HIGHEST_L}",
-            GpulocWarning,
-            stacklevel=4,
-        )
-    return highest <= GPU_HIGHEST_L
+class _SmallBlocks(numint.NumInt):
+    """PySCF's quadrature in small blocks of points. Its own take gigabytes, and are no faster."""
 
-
-def _has_gpu4pyscf() -> bool:
-    try:
-        load_gpu4pyscf()
-    except (ImportError, OSError, RuntimeError) as error:
-        warnings.warn(
-            f"the SCF runs on the CPU, as GPU4PySCF can't be imported ({error}); it comes with "
-            'pip install ".[cuda12]" or ".[cuda13]" in a clone of gpuloc',
-            GpulocWarning,
-            stacklevel=4,
-        )
-        return False
-    return True
+    def block_loop(self, *args: Any, **options: Any) -> Any:
+        return super().block_loop(*args, **{"blksize": POINTS_AT_ONCE} | options)
 
 
 def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> Any:
@@ -199,6 +178,8 @@ def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> A
     mf = getattr(importlib.import_module(f"{package}.{module}"), name)(mol)
     if xc != "hf":
         mf.xc = xc
+        if package == "pyscf":
+            mf._numint = _SmallBlocks()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Basis may be available")  # an even-tempered one serves
         mf = mf.density_fit()
@@ -216,6 +197,17 @@ def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> A
         # PySCF's check is one cycle with no shift and no DIIS, which a small gap makes diverge.
         mf.level_shift, mf.diis_space, mf.conv_check = FIRST_SHIFT, 16, False
     return mf
+
+
+def _from_ions(mf: Any, method: Method, unrestricted: bool, put: Callable[..., Any]) -> np.ndarray:
+    """The first density matrix; `put` takes an array to where `mf` computes."""
+    atoms = ions.start_density(mf.mol, method.ions)
+    # The two packages give the density's argument different names.
+    fock = _on_host(
+        mf.get_fock(None, None, None, put(atoms if unrestricted else atoms.sum(axis=0)))
+    )
+    density = ions.first_density(mf.mol, method.ions, np.broadcast_to(fock, atoms.shape))
+    return density if unrestricted else density.sum(axis=0)
 
 
 def _plain(mf: Any, density: Any) -> Any:

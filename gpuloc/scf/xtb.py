@@ -52,7 +52,8 @@ def _parameters() -> dict[str, Any]:
 
 def molecule(structure: Any, charge: int, spin: int) -> Any:
     """The molecule in xTB's valence basis, whose nuclear charges are the valence ones."""
-    basis, ecp = {}, {}
+    basis = {}
+    ecp: dict[str, list[Any]] = {}
     for symbol, number in set(zip(structure.symbols, structure.numbers.tolist(), strict=True)):
         element = _parameters().get(symbol)
         if element is None:

@@ -46,6 +46,25 @@ def test_the_start_has_each_metals_spin_in_its_d_shell(metal):
         assert majority[d].sum() == pytest.approx(5, abs=0.02) and minority[d].sum() < 2
 
 
+@pytest.mark.parametrize(
+    ("ion", "charge", "empty"),
+    [(Ion(0, 2, 1), 0, ["z^2"]), (Ion(0, 3, 0), 1, ["z^2"]), (Ion(0, 1, 0), -1, [])],
+)
+def test_the_first_determinant_has_its_holes_in_the_d_orbital_that_faces_the_ligands(
+    ion, charge, empty
+):
+    atoms = "Cu 0 0 0; Cl 0 0 2.2; Cl 0 0 -2.2"
+    mol = gto.M(atom=atoms, basis="3-21g", charge=charge, spin=ion.unpaired)
+    fock = mol.UKS(xc="lda").get_fock(dm=ions.start_density(mol, [ion]))
+    beta = np.diag(ions.first_density(mol, [ion], fock)[1] @ mol.intor("int1e_ovlp"))
+    assert beta.sum() == pytest.approx(mol.nelec[1])
+    for shape in ("xy", "yz", "z^2", "xz", "x2-y2"):
+        held = sum(
+            n for n, label in zip(beta, mol.ao_labels(), strict=True) if f"d{shape}" in label
+        )
+        assert held < 0.4 if shape in empty else held > 0.9
+
+
 def dimer():
     pair = structure("Mn 0 0 -1.9; O 0 0 0; Mn 0 0 1.9; F 0 0 -3.75; F 0 0 3.75")
     return replace(pair, charge=0, spin=0, ions=(Ion(0, 2, 5), Ion(2, 2, -5)))
@@ -57,12 +76,13 @@ def test_opposed_ions_give_the_broken_symmetry_state_that_flipping_gives():
     direct, flipped = scf.run(dimer(), **level), scf.run(dimer(), flip_spin=[2], **level)
     assert direct.unrestricted and direct.mol.spin == flipped.mol.spin == 0
     assert energy(direct) == pytest.approx(energy(flipped), abs=1e-6)
-    assert "Mulliken spin: +4.9" in direct.notes[-1]
     # The level shift is not left in the virtual orbitals' energies.
     mf = direct.mol.UHF().density_fit()
     fock = mf.get_fock(dm=mf.make_rdm1(direct.mo_coeff, direct.mo_occ))
     diagonal = np.einsum("spi,spq,sqi->si", direct.mo_coeff, fock, direct.mo_coeff)
     assert np.allclose(diagonal, direct.mo_energy, atol=1e-3)
+    spin = mf.mulliken_spin_pop(dm=mf.make_rdm1(direct.mo_coeff, direct.mo_occ), verbose=0)[1][0]
+    assert round(spin) == 5 and f"spin: {spin:+.2f} on Mn, {-spin:+.2f} on" in direct.notes[-1]
 
 
 def test_a_state_with_its_spin_elsewhere_is_reported():
