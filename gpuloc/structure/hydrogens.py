@@ -28,7 +28,7 @@ class Hydrogen(NamedTuple):
 def caps(top: Topology, kept: set[int]) -> list[Hydrogen]:
     """A hydrogen along each bond that is cut, named after the atom that it replaces."""
     return [
-        Hydrogen(atom, f"HX{top.name[other]}"[:4], _along(top, atom, top.atoms.coord[other]))
+        Hydrogen(atom, f"HX{top.name[other][-2:]}", _along(top, atom, top.atoms.coord[other]))
         for atom in sorted(kept)
         for other in top.bonds[atom]
         if other not in kept
@@ -38,7 +38,9 @@ def caps(top: Topology, kept: set[int]) -> list[Hydrogen]:
 def added(top: Topology, charges: Mapping[int, int]) -> list[Hydrogen]:
     """The hydrogens of the atoms that have a formal charge in `charges`, but for their caps."""
     counts = {atom: hydrogen_count(top, atom, charge) for atom, charge in charges.items()}
-    placed = _by_hydride(top, charges, {a for a, count in counts.items() if count and top.bonds[a]})
+    in_plane = {a for a, count in counts.items() if count == 1 and _is_in_bound_ring(top, a)}
+    parents = {a for a, count in counts.items() if count and top.bonds[a]} - in_plane
+    placed = _by_hydride(top, charges, parents) | {a: [_in_plane(top, a)] for a in sorted(in_plane)}
     for atom, count in counts.items():
         if count in _CONE and not top.bonds[atom]:
             placed[atom] = _on_lone_atom(top, atom, count)
@@ -61,6 +63,17 @@ def _along(top: Topology, atom: int, target: np.ndarray) -> np.ndarray:
     return start + length * (target - start) / np.linalg.norm(target - start)
 
 
+def _is_in_bound_ring(top: Topology, atom: int) -> bool:
+    """Whether it and its two neighbours bind a metal, as in an arene or a cyclopentadienide."""
+    return len(top.bonds[atom]) == 2 and all(a in top.bound_to for a in (atom, *top.bonds[atom]))
+
+
+def _in_plane(top: Topology, atom: int) -> Hydrogen:
+    coords = top.atoms.coord.astype(float)
+    away = sum((coords[atom] - coords[b]) / top.distance(atom, b) for b in top.bonds[atom])
+    return Hydrogen(atom, f"H{top.name[atom][1:]}", _along(top, atom, coords[atom] + away))
+
+
 def _by_hydride(
     top: Topology, charges: Mapping[int, int], parents: set[int]
 ) -> dict[int, list[Hydrogen]]:
@@ -70,13 +83,21 @@ def _by_hydride(
         return {}
     # The atoms beyond each cut take part, since they decide the geometry of those before it.
     members = sorted({b for a in charges for b in (a, *top.bonds[a]) if top.bonds[a]})
+    # Hydride knows no carbanions and few amides, so their metal stands in as one more carbon.
+    anions = {
+        atom: top.bound_to[atom][0]
+        for atom in parents & set(top.bound_to)
+        if top.element[atom] in ("C", "N") and charges[atom] < 0
+    }
+    members = sorted({*members, *anions.values()})
     place = {atom: i for i, atom in enumerate(members)}
     part: Any = top.atoms[members]
     part.box, part.element = None, np.char.upper(part.element)
     part.res_name = np.array([top.residue_name(atom) for atom in members])
     part.atom_name = np.array([top.name[atom] for atom in members])
-    part.charge = np.array([charges.get(atom, 0) for atom in members])
-    bonds = top.bonds.subgraph(members).edges(data="order")
+    part.element[[place[metal] for metal in anions.values()]] = "C"
+    part.charge = np.array([0 if atom in anions else charges.get(atom, 0) for atom in members])
+    bonds = [*top.bonds.subgraph(members).edges(data="order"), *((*x, 1) for x in anions.items())]
     part.bonds = BondList(len(members), np.array([(place[a], place[b], n) for a, b, n in bonds]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The caller counts the hydrogens, and names what lacks.

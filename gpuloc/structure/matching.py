@@ -107,7 +107,7 @@ class _Fit:
             return
         a, b, c = anchors
 
-        def around(centre: int, own: int, atom: int) -> np.ndarray:
+        def around(centre: int | np.integer, own: int, atom: int) -> np.ndarray:
             others = self.alike[self.elements[atom]]
             wanted = np.linalg.norm(self.coords[own] - self.coords[atom])
             lengths = np.linalg.norm(self.target[others] - self.target[centre], axis=1)

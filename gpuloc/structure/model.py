@@ -163,7 +163,8 @@ def _about(top: Topology, kept: set[int], request: Request) -> list[str]:
 
 def _check_ligands(top: Topology, metals: Sequence[int]) -> None:
     for metal in metals:
-        count, where = len(top.donors[metal]), label(top.atoms, metal)
+        name = label if len(top.siblings(metal)) == 1 else atom_label
+        count, where = len(top.donors[metal]), name(top.atoms, metal)
         if not count:
             raise InputError(f"{where} has no ligand within bonding distance")
         if count < (2 if top.element[metal] in ("Cu", "Ag", "Au", "Hg") else 4):

@@ -59,12 +59,12 @@ def assumed_ions(
 def ligand_charge(top: Topology, charges: Mapping[int, int]) -> int:
     """The sum of the formal charges, with each porphyrin or chlorin counted as a dianion.
 
-    The dictionary draws some of these rings with single bonds to all four nitrogens, which would
-    be the form with two more electrons.
+    The dictionary draws some of these rings with no double bond to a nitrogen, and others with
+    one to each. Those would be the forms with two electrons more and two less.
     """
     rings = [_macrocycle(top, metal) for metal in top.metals]
-    reduced = sum(sum(charges.get(atom, 0) for atom in ring) == -4 for ring in rings)
-    return sum(charges.values()) + 2 * reduced
+    drawn = [sum(charges[atom] for atom in ring) for ring in rings if ring and ring[0] in charges]
+    return sum(charges.values()) + sum(-2 - charge for charge in drawn if charge % 2 == 0)
 
 
 def _diatomics(top: Topology, metal: int) -> set[str]:
@@ -81,10 +81,22 @@ def _macrocycle(top: Topology, metal: int) -> list[int]:
     """The four nitrogens of a porphyrin, a chlorin or a corrin that hold it, or none."""
     nitrogens = [atom for atom in top.donors[metal] if top.element[atom] == "N"]
     for _, group in itertools.groupby(nitrogens, key=lambda atom: top.residue[atom]):
-        ring = [atom for atom in group if len(top.bonds[atom]) == 2]
+        ring = [atom for atom in group if _is_pyrrole(top, atom)]
         if len(ring) >= 4:
             return ring[:4]
     return []
+
+
+def _is_pyrrole(top: Topology, nitrogen: int) -> bool:
+    """Whether it has just two bonds, and they close a ring with four carbons."""
+
+    def carbons(atom: int) -> list[int]:
+        return [other for other in top.bonds[atom] if top.element[other] == "C"]
+
+    if not len(top.bonds[nitrogen]) == len(carbons(nitrogen)) == 2:
+        return False
+    left, right = map(carbons, carbons(nitrogen))
+    return any(top.bonds.has_edge(a, b) for a in left for b in right)
 
 
 def _lone(top: Topology, metal: int, symbol: str) -> list[int]:
@@ -96,14 +108,24 @@ def _lone(top: Topology, metal: int, symbol: str) -> list[int]:
 def _usual(top: Topology, metal: int, charges: Mapping[int, int]) -> int:
     symbol, donors, known = top.element[metal], top.donors[metal], top.component(metal)
     oxides = [atom for atom in _lone(top, metal, "O") if charges[atom] == -2]
-    if symbol == "Fe" and _diatomics(top, metal) & {"CO", "NO", "OO"}:
+    elements = [top.element[atom] for atom in donors]
+    if symbol == "Fe" and (_diatomics(top, metal) & {"CO", "NO", "OO"} or elements.count("C") > 4):
         return 2
     if symbol == "Fe" and any(len(top.bound_to[atom]) == 1 for atom in oxides):
         return 4  # ferryl
     if symbol == "Cu" and len(donors) < 4 and {top.element[atom] for atom in donors} == {"S"}:
         return 1  # Thiolates alone reduce copper(II).
-    if (symbol == "Mn" and oxides) or (symbol in ("Co", "Mn") and _macrocycle(top, metal)):
-        return 2 if symbol == "Co" and len(donors) < 6 else 3
+    if symbol in ("Mn", "Tc", "Re") and "CO" in _diatomics(top, metal):
+        return 1
+    if symbol == "Mn" and (oxides or _macrocycle(top, metal)):
+        return 3
+    if symbol == "Co" and _macrocycle(top, metal):
+        return 3 if len(donors) > 5 or "C" in elements else 2
+    if symbol == "Co" and sum(top.is_saturated(a) for a in donors if top.element[a] == "N") > 5:
+        return 3  # Six amines make cobalt(II) oxidize in air.
+    imines = sum(not top.is_saturated(atom) for atom in donors if top.element[atom] == "N")
+    if symbol in ("Ru", "Os") and ("C" in elements or imines > 3):
+        return 2  # An arene, a carbonyl or two bipyridines stabilize the d6 ion.
     if symbol in ("Mo", "V") and any(len(top.bound_to[a]) > 2 for a in _lone(top, metal, "S")):
         return 3  # in the cofactor of nitrogenase
     # The depositor's choice of component, such as FE2 or CU1, or the file's charge column.
@@ -157,7 +179,10 @@ def _unpaired(top: Topology, metal: int, state: int, charges: Mapping[int, int])
         or (bool(ring) and symbol != "Mn" and (strong_pair or bool(small) or state > 3))
         or (symbol == "Co" and (state == 3 or bool(ring)))
         or amidates > 1
+        or axial.count("C") > 4
     )
+    if count == 2 and ELEMENTS_PROTON[symbol] > 30:
+        return 0  # In Mo(IV) and W(IV), π donors leave one d orbital far below the others.
     if low_spin:  # The three t2g orbitals fill first.
         return min(count, 6 - count) if count <= 6 else count % 2
     return 2 if ring and not axial and count == 6 else most

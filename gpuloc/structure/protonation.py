@@ -22,6 +22,11 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
     Every ligand is counted with a closed shell, as oxidation states require.
     """
     charges = {atom: _drawn_charge(top, atom) for atom in sorted(kept - set(top.metals))}
+    # The dictionary draws the rings of sandwich complexes with single bonds to the metal.
+    anions = [a for a in top.bound_to if top.element[a] == "C" and charges.get(a, 0) < 0]
+    for a, b in nx.max_weight_matching(nx.Graph(top.bonds.subgraph(anions).edges)):
+        top.bonds[a][b]["order"] += 1
+        charges[a], charges[b] = charges[a] + 1, charges[b] + 1
     drawn = dict(charges)
     for atom in charges:
         if top.residue_name(atom) == "HIS" and top.name[atom] == "NE2":
@@ -67,10 +72,13 @@ def _drawn_charge(top: Topology, atom: int) -> int:
         return 0
     excess = top.valence(atom) - VALENCE[symbol]
     pair = [atom, *top.bonds[atom]]
-    bare = all(len(top.bonds[a]) == 1 and not known.hydrogens.get(top.name[a]) for a in pair)
-    if bare and {top.element[a] for a in pair} == {"C", "O"}:  # carbon monoxide, however drawn
+    elements = {top.element[a] for a in pair if len(top.bonds[pair[-1]]) == 1 and len(pair) == 2}
+    bare = not any(known.hydrogens.get(top.name[a]) for a in pair)
+    by_carbon = any(top.element[a] == "C" and a in top.bound_to for a in pair)
+    # The dictionary draws some carbonyls and cyanides as formyl or as hydrogen cyanide.
+    if (elements == {"C", "O"} and (bare or by_carbon)) or (elements == {"C", "N"} and by_carbon):
         top.bonds[atom][pair[1]]["order"] = 3
-        return 1 if symbol == "O" else -1
+        return {"C": -1, "N": 0, "O": 1}[symbol]
     # In a metal's own residue, the dictionary shows which donors have hydrogens.
     own_donor = atom in top.bound_to and METALS.intersection(known.elements.values())
     if own_donor and not _is_nitrosyl(top, atom) and (symbol in ("C", "N", "O") or excess <= 0):
@@ -92,10 +100,12 @@ def _is_nitrosyl(top: Topology, atom: int) -> bool:
 
 
 def _is_acid(top: Topology, atom: int, drawn: Mapping[int, int]) -> bool:
-    """Whether it is the OH of a carboxylic, phosphoric or sulfuric acid."""
+    """Whether it is the OH of a carboxylic, phosphoric or sulfuric acid, or of a bound sulfur."""
     if top.element[atom] != "O" or top.valence(atom) != 1:
         return False
     (centre,) = top.bonds[atom]
+    if top.element[centre] == "S" and centre in top.bound_to and len(top.bonds[centre]) == 2:
+        return True  # a sulfenate, as in nitrile hydratase
     oxygens = [other for other in top.bonds[centre] if top.element[other] == "O"]
     # An ion such as bicarbonate is drawn as it is meant.
     if any(drawn.get(other, 0) < 0 for other in oxygens):
@@ -122,7 +132,10 @@ def _is_base(top: Topology, atom: int) -> bool:
 
 
 def _donor_charge(top: Topology, atom: int, charge: int) -> int:
-    """A metal takes the place of the proton of a thiol, a phenol, a pyrrole or an amide."""
+    """A metal takes the place of the proton of a thiol, a phenol, a pyrrole or an amide.
+
+    A transition metal also takes that of a hydroxamic acid, a hydroperoxide or a sulfonamide.
+    """
     symbol, neighbours = top.element[atom], list(top.bonds[atom])
     hydrogens = hydrogen_count(top, atom, charge)
     if not hydrogens or any(top.element[a] in METALS for a in top.siblings(atom)):
@@ -135,12 +148,14 @@ def _donor_charge(top: Topology, atom: int, charge: int) -> int:
         known = top.component(atom)
         drawn = known.hydrogens[top.name[atom]] if known else 0
         return -1 if drawn == 2 and symbol != "O" else drawn - VALENCE[symbol]
-    if symbol in ("S", "Se"):
+    if symbol in ("C", "S", "Se"):
         return charge - 1
+    beside = {top.element[other] for other in neighbours}
     if symbol == "O":
         early = any(top.element[metal] in ("V", "Mo", "W") for metal in top.bound_to[atom])
-        return charge - bool(acidic and (conjugated or early or acidic > 1))
-    return charge - (symbol == "N" and conjugated and len(neighbours) == 2)
+        return charge - bool(acidic and (conjugated or beside & {"N", "O"} or early or acidic > 1))
+    amide = len(neighbours) == 2 or bool(acidic and "S" in beside)
+    return charge - (symbol == "N" and conjugated and amide)
 
 
 def _imidazole_nitrogens(top: Topology, atom: int) -> list[int]:

@@ -1,11 +1,13 @@
 """Residues: how they are told apart and named, and what the component dictionary says of them."""
 
+import itertools
 import re
 import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import networkx as nx
 import numpy as np
 from biotite.structure import BondType, info
 
@@ -69,6 +71,7 @@ def component(name: str) -> Component | None:
             hydrogens[ends[0]] += 1
         elif ends and not METALS.intersection((symbols[i], symbols[j])):
             bonds[names[i], names[j]] = BondType(kind)
+    _redraw_corrin({names[i]: symbols[i] for i in heavy}, bonds)
     link = (info.link_type(name) or "").upper()
     return Component(
         elements={names[i]: symbols[i] for i in heavy},
@@ -78,6 +81,35 @@ def component(name: str) -> Component | None:
         is_amino_acid="PEPTIDE" in link and {"N", "CA", "C"} <= set(names),
         is_polymer=any(word in link for word in ("PEPTIDE", "DNA", "RNA")),
     )
+
+
+def _redraw_corrin(elements: dict[str, str], bonds: dict[tuple[str, str], BondType]) -> None:
+    """Give a corrin, in place, the six double bonds of its inner chain, and no others.
+
+    The dictionary draws several cobalamins, methylcobalamin among them, with more or fewer.
+    """
+    if "Co" not in elements.values():
+        return
+    graph = nx.Graph(list(bonds))
+    rings = [ring for ring in nx.simple_cycles(graph, 5) if len(ring) == 5]
+    pyrroles = {
+        next(atom for atom in ring if elements[atom] == "N"): ring
+        for ring in rings
+        if sorted(elements[atom] for atom in ring) == ["C", "C", "C", "C", "N"]
+    }
+    # A corrole or a dehydrocorrin has double bonds among the outer carbons.
+    outer = {atom for n, ring in pyrroles.items() for atom in ring if atom not in (n, *graph[n])}
+    if any(outer.issuperset(pair) and kind != BondType.SINGLE for pair, kind in bonds.items()):
+        return
+    for first, last in itertools.combinations(pyrroles, 2):
+        for link in itertools.product(graph[first], graph[last]):
+            opened = nx.restricted_view(graph, [], [link])
+            if graph.has_edge(*link) and nx.has_path(opened, first, last):
+                chain = nx.shortest_path(opened, first, last)
+                if len(chain) == 13 and len(pyrroles.keys() & chain) == 4:
+                    double = [set(chain[k : k + 2]) for k in range(0, 12, 2)]
+                    for pair in (pair for pair in bonds if {*chain, *link}.issuperset(pair)):
+                        bonds[pair] = BondType.DOUBLE if set(pair) in double else BondType.SINGLE
 
 
 def residue_numbers(atoms: Any, *, by_name: bool = True) -> np.ndarray:

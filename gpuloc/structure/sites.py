@@ -162,7 +162,8 @@ def _may_cut(top: Topology, atom: int, other: int) -> bool:
     """Whether a hydrogen on `atom` may take the place of `other`.
 
     A side chain ends at Cβ, and a peptide bond at the Cα on each side of it. A large cofactor
-    ends at a bond between saturated carbons outside its rings, so a heme loses its propionates.
+    ends at a bond between saturated carbons outside its rings, and its rings lose their saturated
+    substituents. Heme c thus becomes iron porphine, and heme b keeps its conjugated vinyls.
     """
     if top.element[atom] != "C" or top.element[other] == "H":
         return False
@@ -170,9 +171,14 @@ def _may_cut(top: Topology, atom: int, other: int) -> bool:
         return top.name[atom] == "CA" or (top.name[atom], top.name[other]) == ("CB", "CA")
     own = top.siblings(atom)
     large = sum(top.element[member] != "H" for member in own) >= residues.SMALLEST_COFACTOR
-    saturated = top.element[other] == "C" and top.is_saturated(atom) and top.is_saturated(other)
-    if not (large and saturated and other in own and len(top.heavy_neighbours(other)) > 1):
+    if not (large and other in own and top.element[other] == "C" and top.is_saturated(other)):
         return False
-    return not nx.has_path(
-        nx.restricted_view(top.bonds.subgraph(own), [], [(atom, other)]), atom, other
-    )
+    graph = top.bonds.subgraph(own)
+    in_rings = [
+        end
+        for end in graph[atom]
+        if nx.has_path(nx.restricted_view(graph, [], [(atom, end)]), atom, end)
+    ]
+    if in_rings:
+        return other not in in_rings
+    return top.is_saturated(atom) and len(top.heavy_neighbours(other)) > 1

@@ -110,12 +110,13 @@ class Topology:
         order = np.argsort(lengths, kind="stable")
         for a, b in pairs[order][(lengths < radius[pairs].sum(axis=1) + SLACK)[order]].tolist():
             symbols, within = (self.element[a], self.element[b]), self.residue[a] == self.residue[b]
-            if METALS.intersection(symbols):
+            if METALS.intersection(symbols) or self.bonds.has_edge(a, b):
                 continue
             if "H" in symbols:
                 if not any(self.element[end] == "H" and self.bonds[end] for end in (a, b)):
                     self.bonds.add_edge(a, b, order=1)
-            elif within and self.component(a) is None:
+            # The dictionary leaves out the bond of a peroxide that bridges two metals.
+            elif within and (self.component(a) is None or symbols == ("O", "O")):
                 self.bonds.add_edge(a, b, order=1)
             elif not within and "HOH" not in (self.residue_name(a), self.residue_name(b)):
                 self.bonds.add_edge(a, b, order=1)
@@ -137,7 +138,7 @@ class Topology:
                 (metal, other) in pairs
                 and self.distance(metal, other) < self.distance(metal, atom) - margin
                 for other in self.bonds[atom]
-                for margin in [0 if self.element[atom] == "C" else 0.4]
+                for margin in [0 if self.element[atom] == "C" != self.element[other] else 0.4]
             )
             if not nearer and not self._is_displaced_water(atom):
                 self.donors[metal].append(atom)

@@ -17,7 +17,7 @@ import gpuloc
         ("1iuz.pdb", None, [2], 1, 1, {"CU": 1, "HIS": 2, "CYS": 1, "MET": 1}),
         ("1cll.pdb", None, [2], -2, 0, {"CA": 1, "ASP": 3, "GLU": 1, "THR": 1, "ILE": 1, "HOH": 1}),
         ("6ins.cif", None, [2], 2, 0, {"ZN": 1, "HIS": 3, "HOH": 1}),
-        ("3cyt.pdb", None, [3], 1, 1, {"HEC": 1, "HIS": 1, "MET": 1, "CYS": 2}),
+        ("3cyt.pdb", None, [3], 1, 1, {"HEC": 1, "HIS": 1, "MET": 1}),
     ],
 )
 def test_an_entry_gives_its_site(shared, name, site, states, charge, spin, residues):

@@ -1,5 +1,6 @@
 """The chemistry of preparing, on small entries of our own. The formulas are worked out by hand."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -44,6 +45,9 @@ def names(model, residue):
             0,
             0,
         ),
+        ("ZN", [("AZM", "N1", 2.0), *[WATER] * 3], "C4 H11 N4 O6 S2 Zn1", 1, 0),
+        ("FE", [("CSO", "SG", 2.2), CYS, CYS, ("PEO", "O1", 1.9)], "C3 Fe1 H10 O3 S3", -1, 5),
+        ("4MO", [("O", "O", 1.7), *[CYS] * 4], "C4 H12 Mo1 O1 S4", -2, 0),
         ("GD3", [ASP, *[("HOH", "O", 2.4)] * 5], "C2 Gd1 H13 O7", 2, 7),
     ],
 )
@@ -91,13 +95,43 @@ def test_an_amide_that_is_built_the_wrong_way_round_is_turned(prepared):
 def test_a_hemes_state_follows_its_axial_ligands(prepared, axial, state, charge, spin):
     model = prepared(heme(axial))
     assert (model.ions[0].oxidation_state, model.charge, model.spin) == (state, charge, spin)
-    assert "CAA" in names(model, "HEM") and "CGA" not in names(model, "HEM")
+    ring = [s for s, site in zip(model.symbols, model.sites, strict=True) if site.residue == "HEM"]
+    assert Counter(ring) == {"C": 24, "H": 16, "N": 4, "Fe": 1}  # iron divinylporphine
 
 
-@pytest.mark.parametrize(("name", "ring"), [("HDD", -2), ("CLA", -2), ("B12", -1)])
+@pytest.mark.parametrize(("name", "ring"), [("HDD", -2), ("MH0", -2), ("CLA", -2), ("B12", -1)])
 def test_a_tetrapyrrole_has_its_charge_however_the_dictionary_draws_it(prepared, name, ring):
     model = prepared(builders.joined([builders.residue(name)]))
     assert model.charge - model.ions[0].oxidation_state == ring
+
+
+@pytest.mark.filterwarnings("ignore:.*donor atom")
+@pytest.mark.parametrize(
+    ("name", "expected", "state", "charge"),
+    [
+        ("COB", "C20 Co1 H24 N4", 3, 1),  # methylcobalt(III) corrin
+        ("NCO", "Co1 H18 N6", 3, 3),  # hexaamminecobalt(III)
+        ("EMC", "C2 H5 Hg1", 2, 1),  # ethylmercury
+        ("RU7", "C10 Cl2 H14 Ru1", 2, 0),  # (p-cymene)ruthenium(II) dichloride
+        ("FEM", "C10 Fe1 H10", 2, 0),  # ferrocene, without its tail
+        ("CUO", "Cu2 O2", 2, 2),  # hemocyanin's side-on peroxide
+    ],
+)
+def test_a_metal_compound_of_the_dictionary_is_the_closed_shell_that_it_is_known_as(
+    prepared, name, expected, state, charge
+):
+    model = prepared(builders.joined([builders.residue(name)]))
+    found = formula(model), model.ions[0].oxidation_state, model.charge, model.spin
+    assert found == (expected, state, charge, 0)
+
+
+@pytest.mark.filterwarnings("ignore:.*donor atom")
+def test_a_hydrogenases_carbonyl_is_not_the_formyl_that_the_dictionary_draws(prepared):
+    centre = builders.residue("NFU")
+    iron, nickel = (centre.coord[centre.element == symbol][0] for symbol in ("FE", "NI"))
+    thiolate = builders.ligand(*CYS, (nickel - iron) / math.dist(nickel, iron), [centre], nickel)
+    model = prepared(builders.joined([centre, thiolate]))
+    assert (formula(model), model.charge) == ("C4 Fe1 H3 N2 Ni1 O1 S1", 1)
 
 
 def test_a_cubane_is_two_mixed_valence_pairs_with_opposed_spins(prepared):
