@@ -10,6 +10,7 @@ or a square. At its minimum they bisect the bonds, as in a tetrahedron. The axis
 from the other two is z.
 """
 
+from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -22,7 +23,7 @@ _PURE = 0.7  # The least weight for one shape to name an orbital.
 _ALIKE = 0.02  # Ligand fields that differ by less leave the choice of axes to the orbitals.
 
 # The angles between all pairs of bonds, ascending, in degrees.
-_POLYHEDRA = {
+_POLYHEDRA: dict[str, Sequence[float]] = {
     "linear": [180],
     "bent": [110],
     "trigonal planar": [120] * 3,

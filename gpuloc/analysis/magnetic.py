@@ -57,7 +57,7 @@ def pairs(
         basis = _candidates(major.amplitudes, minor.amplitudes)
     overlaps = major.coeff.T @ overlap_times(mol, minor.coeff[:, minor.columns] @ basis)
     left, values, right = np.linalg.svd(overlaps[major.columns], full_matrices=False)
-    found = []
+    found: list[MagneticPair] = []
     for k in np.flatnonzero(values < MAGNETIC)[::-1]:
         partner = major.amplitudes @ left[:, k]
         if values[k] < 1e-4:

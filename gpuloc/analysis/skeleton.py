@@ -178,7 +178,7 @@ class Skeleton:
         found: list[np.ndarray] = []
         for donor in donors:
             members = self.fragments == self.fragments[donor]
-            residues = {self.residue_of(atom) for atom in np.flatnonzero(members)}
+            residues = {self.residue_of(atom) for atom in np.flatnonzero(members).tolist()}
             if members.sum() > _LARGEST_LIGAND or len(residues) > 1:
                 members = groups == groups[donor]
                 for allowed in ends, self.numbers == 1:

@@ -1,6 +1,6 @@
 """What is said of a metal site in words and small tables, for the terminal and the page."""
 
-from collections.abc import Sequence
+from collections import Counter
 from fractions import Fraction
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 BOHR = 0.52917721  # Å
 _ROMAN = ("0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
 _SHOWN_SHAPES = ("xy", "xz", "yz", "z2", "x2-y2")
+# Bridged metals with a lower bond order are near each other, but are not said to be bound.
+_METAL_BOND = 0.5
 
 
 class Site(NamedTuple):
@@ -29,7 +31,10 @@ def number(value: float | None, digits: int = 2, sign: str = "") -> str:
     return f"{round(value, digits) + 0.0:{sign if round(value, digits) else ''}.{digits}f}"
 
 
-def _headline(metal: Metal, names: Sequence[str]) -> str:
+def _headline(metal: Metal, analysis: "Analysis") -> str:
+    bridged = {atom for x in analysis.ligands if metal.atom in x.metals for atom in x.metals}
+    weak = (b.atoms for b in analysis.bonds if metal.atom in b.atoms and b.order < _METAL_BOND)
+    apart = bridged.intersection(atom for pair in weak for atom in pair)
     state = metal.oxidation_state
     shown = "unknown" if state is None else f"{state:+.3g}" if state else "0"
     parts = [f"{metal.name}: oxidation state {shown}"]
@@ -39,8 +44,8 @@ def _headline(metal: Metal, names: Sequence[str]) -> str:
             parts += [f"{count} {letter}" for count in known if letter == "d" or up or down]
         elif letter == "d" or up or down:
             parts.append(f"{letter}{up + down:.3g} ({up:.3g} α, {down:.3g} β)")
-    if metal.ligands:
-        parts[-1] += "; bound to " + ", ".join(names[atom] for atom in metal.ligands)
+    if bound := [atom for atom in metal.ligands if atom not in apart]:
+        parts[-1] += "; bound to " + ", ".join(analysis.names[atom] for atom in bound)
     return ", ".join(parts)
 
 
@@ -117,7 +122,7 @@ def sites(analysis: "Analysis") -> list[Site]:
         tables = [_d_table(metal, analysis), _ligand_table(metal, analysis)]
         found.append(
             Site(
-                headline=_headline(metal, analysis.names),
+                headline=_headline(metal, analysis),
                 lines=[line for line in lines if line],
                 tables=[table for table in tables if table],
             )
@@ -125,9 +130,35 @@ def sites(analysis: "Analysis") -> list[Site]:
     return found
 
 
+def _cores(analysis: "Analysis") -> list[str]:
+    """Such as "[2Fe–2S] core with a formal charge of +2": metals and the atoms that bridge them."""
+    cores: list[set[int]] = []
+    charges: dict[int, float | None] = {m.atom: m.oxidation_state for m in analysis.metals}
+    for ligand in (x for x in analysis.ligands if len(x.atoms) == 1 and len(x.metals) > 1):
+        joined = [core for core in cores if core.intersection(ligand.metals)]
+        cores = [core for core in cores if core not in joined]
+        cores.append({*ligand.metals, *ligand.atoms}.union(*joined))
+        charges[ligand.atoms[0]] = ligand.formal_charge
+    lines = []
+    for core in cores:
+        known = [charge for atom in core if (charge := charges[atom]) is not None]
+        counts = Counter(analysis.atoms[atom].element for atom in charges if atom in core)
+        formula = "–".join(f"{count}{element}" for element, count in counts.items())
+        if len(known) == len(core):
+            lines.append(f"[{formula}] core with a formal charge of {number(sum(known), 0, '+')}")
+    return lines
+
+
 def coupling(analysis: "Analysis") -> list[str]:
-    """Sentences on mixed valence, on which metal carries which spin, and on the magnetic pairs."""
-    names, lines = analysis.names, []
+    """Sentences on a cluster: its core, its mixed valence, its spins and its magnetic pairs."""
+    names, lines = analysis.names, _cores(analysis)
+    metals = {metal.atom for metal in analysis.metals}
+    lines += [
+        f"{' and '.join(names[atom] for atom in bond.atoms)}: {bond.length * BOHR:.2f} Å apart, "
+        f"bond order {number(bond.order)}"
+        for bond in analysis.bonds
+        if metals.issuperset(bond.atoms)
+    ]
     mixed = (m for m in analysis.metals if m.shares_with and (m.oxidation_state or 0) % 1)
     for group in dict.fromkeys(tuple(sorted([m.atom, *m.shares_with])) for m in mixed):
         kind = "pair" if len(group) == 2 else "group"

@@ -16,7 +16,7 @@ from gpuloc.driver.selection import CHOICES, checked_window
 from gpuloc.driver.whole_state import localize_scf
 from gpuloc.errors import GpulocError, GpulocWarning, InputError
 from gpuloc.io.saving import write_localized
-from gpuloc.io.structure import Ion
+from gpuloc.io.structure import Ion, Structure
 from gpuloc.reaction import follow
 from gpuloc.wavefunction import Wavefunction
 
@@ -32,11 +32,13 @@ _MOST_ORBITALS = 10**6
 def run(args: Namespace, console: Console, world: Any) -> bool:
     """Whether all ended on a verified maximum. Under MPI, rank 0 alone reads and writes."""
     comm = None if world is None else world.Dup()
-    ranks, job, ions = Communicator(comm), None, ()
+    ranks = Communicator(comm)
+    job: Any = None
+    ions: Sequence[Ion] = ()
     with ranks.together():
         if ranks.rank == 0:
             *job, ions = _prepare(args, console)
-    wavefunctions, options = job if comm is None else comm.bcast(job)  # type: ignore[misc]
+    wavefunctions, options = job if comm is None else comm.bcast(job)
 
     options |= {"checkpoint": args.checkpoint, "comm": comm, "progress": console.progress}
     if len(wavefunctions) == 1:
@@ -79,7 +81,7 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
             lists.orbitals(flag, text, _MOST_ORBITALS)
 
     # The SCF takes minutes, so what it assumes is told first.
-    if len(frames) == 1 and getattr(frames[0], "ions", ()):
+    if len(frames) == 1 and isinstance(frames[0], Structure) and frames[0].ions:
         console.preview(frames[0].notes)
     wavefunctions = inputs.wavefunctions(frames, args, console.progress)
     first = wavefunctions[0]

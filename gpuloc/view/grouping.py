@@ -81,7 +81,8 @@ def partners(frame: Frame, keys: Sequence[Key]) -> dict[Key, tuple[Key, int]]:
     if not up or not down:
         return {}
     alpha, beta = (np.column_stack([frame.coeff(key) for key in part]) for part in (up, down))
-    overlaps, pairs = alpha.T @ overlap_times(frame.mol, beta), {}
+    overlaps = alpha.T @ overlap_times(frame.mol, beta)
+    pairs: dict[Key, tuple[Key, int]] = {}
     for i, j in zip(*linear_sum_assignment(overlaps**2, maximize=True), strict=True):
         if abs(overlaps[i, j]) > _LIKE:
             sign = int(np.sign(overlaps[i, j]))

@@ -125,7 +125,7 @@ def _frame(localized: Any, analysis: Analysis | None, orbitals: Any = None) -> F
     coeffs = [np.asarray(to_host(coeff), dtype=float) for coeff in sets]
     if analysis is None:
         asked = orbitals if isinstance(orbitals, list) else ()
-        analysis = describe(localized, [item for item in asked if isinstance(item, Integral)])
+        analysis = describe(localized, [int(item) for item in asked if isinstance(item, Integral)])
     elif not isinstance(analysis, Analysis) or not _describes(analysis, localized.mol, coeffs):
         raise InputError("`analysis` is not the analysis of these orbitals")
     return Frame(localized.mol, coeffs, analysis)

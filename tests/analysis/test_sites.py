@@ -143,6 +143,7 @@ def test_a_broken_symmetry_state_says_which_metal_has_which_spin():
     (pair,) = found.magnetic_pairs
     assert (pair.alpha_atoms, pair.beta_atoms) == ((0,), (1,)) and pair.overlap < 0.1
     assert "antiferromagnetic: α spin on Ti1; β spin on Ti2" in found.summary()
+    assert "[2Ti–1O] core with a formal charge of +4" in found.summary()
     assert (found.ligands[0].metals, found.ligands[0].formal_charge) == ((0, 1), -2)
 
 
