@@ -9,13 +9,14 @@ With the notation of `iao`, everything follows from matrices over the m referenc
 Here C are the occupied orbitals, and the amplitudes are (Aᵀ S A)^(−1/2) Aᵀ S C.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
-from gpuloc.device import Array, Panels, multiply, namespace
+from gpuloc.device import Array, fused, identity, kernels, multiply, namespace
 from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
@@ -36,27 +37,24 @@ def iao_amplitudes(
     defining = coeff if occupied is None else occupied
     if not 0 < defining.shape[1] <= len(minimal.atoms):
         return None
-    small = shells.alike(minimal.mol)
-
-    def product(left: Any, right: Any) -> Array:
-        return multiply(left, right, 10 * accuracy)
+    small, dots = shells.alike(minimal.mol), kernels(coeff).column_dots
+    product = partial(multiply, error=10 * accuracy)
 
     try:
         overlap = moments.integrals(shells, shells, error=0.01 * accuracy)[0]
         s_coeff = product(overlap, coeff)
-        norms, within = (coeff * s_coeff).sum(0), product(defining, s_coeff)
+        norms, within = dots(coeff, s_coeff), product(defining, s_coeff, symmetric=occupied is None)
         gram = within if occupied is None else product(defining, product(overlap, defining))
         factor = cholesky(overlap)
         del overlap, s_coeff
         cross = moments.integrals(shells, small, error=accuracy)[0]
         overlaps, projected = product(cross, defining), solve_triangular(factor, cross)
         del factor, cross
-        projected = Panels.of(projected) if accuracy else projected
-        metric = product(projected, projected)
+        metric = product(projected, projected, symmetric=True)
         del projected
 
         # Printed coefficients are not quite orthonormal, and the formulas need that they are.
-        if float(abs(gram - xp.eye(len(gram))).max()) > 1e-10:
+        if _largest_difference(gram, identity(xp, len(gram))) > 1e-10:
             factor = cholesky(gram)
             overlaps, within = (
                 solve_triangular(factor, overlaps.T).T,
@@ -65,22 +63,25 @@ def iao_amplitudes(
 
         factor = cholesky(moments.integrals(small, small, error=accuracy)[0])
         inside = solve_triangular(factor, overlaps)
-        weights = product(inside, inside)
-        cholesky(weights - LEAST_WEIGHT * xp.eye(len(weights)))
+        weights = product(inside, inside, symmetric=True)
+        cholesky(fused(lambda a, b: a - LEAST_WEIGHT * b, weights, identity(xp, len(weights))))
         plain = solve_triangular(factor, inside, transposed=True)
         images = product(metric, plain)
-        factor = cholesky(product(plain, images))
+        factor = cholesky(product(plain, images, symmetric=True))
         del plain, inside, gram
         images = solve_triangular(factor, images.T)
         polarized = product(images, solve_triangular(factor, weights))
         del factor, weights
-        metric -= product(images, images)
-        mixed = product(overlaps.T, (polarized - 0.5 * overlaps).T)
-        metric += mixed
-        metric += mixed.T
+        product(images, images, scale=-1.0, onto=metric, symmetric=True)
+        mixed = product(overlaps.T, fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
+        metric = fused(lambda metric, a, b: metric + a + b, metric, mixed, mixed.T)
         del mixed, images, overlaps
         amplitudes = inverse_root_times(metric, product(polarized.T, within), 100 * accuracy)
     except np.linalg.LinAlgError:
         return None
-    lost = float(abs((amplitudes * amplitudes).sum(0) - norms).max())
+    lost = _largest_difference(dots(amplitudes, amplitudes), norms)
     return (amplitudes, small.ao_atoms) if lost < _NORM_ERROR else None
+
+
+def _largest_difference(first: Array, second: Array) -> float:
+    return float(fused(lambda a, b: abs(a - b).max(), first, second))

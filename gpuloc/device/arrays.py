@@ -1,6 +1,5 @@
 """Dispatch on the kind of an array: NumPy's or CuPy's."""
 
-import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -8,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuloc.device import cpu, cuda, threads
+from gpuloc.device import threads
 
 Array: TypeAlias = Any
 _Item = TypeVar("_Item")
@@ -19,11 +18,6 @@ def namespace(array: Array) -> Any:
     """`cupy` for a CuPy array, else `numpy`. Never imports CuPy."""
     cupy = sys.modules.get("cupy")
     return cupy if cupy is not None and isinstance(array, cupy.ndarray) else np
-
-
-def kernels(array: Array) -> Any:
-    """The module whose kernels act on this kind of array."""
-    return cpu if namespace(array) is np else cuda
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -59,16 +53,9 @@ def ordered_map(
     return map(function, items)
 
 
-def normal_noise(xp: Any, shape: tuple[int, ...], *key: int) -> Array:
-    """Standard normal numbers that depend on `key` alone, and are the same on both devices.
+def iterations_between_looks(array: Array, usual: int) -> int:
+    """How many cheap iterations on `array` to run before asking whether they have ended.
 
-    Each is a SplitMix64 hash of its position, put through the Box-Muller transform.
+    A look costs nothing on the CPU. For a GPU it is a wait, so the `usual` number is run blindly.
     """
-    offset = np.random.SeedSequence(key).generate_state(1, np.uint64)[0]
-    bits = xp.arange(math.prod(shape), dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
-    bits = bits ^ (bits >> np.uint64(31))
-    high = ((bits >> np.uint64(32)).astype(np.float64) + 0.5) / 2**32
-    low = (bits & np.uint64(2**32 - 1)).astype(np.float64) / 2**32
-    return (xp.sqrt(-2 * xp.log(high)) * xp.cos(2 * math.pi * low)).reshape(shape)
+    return 1 if namespace(array) is np else usual

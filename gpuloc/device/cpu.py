@@ -1,10 +1,15 @@
 """The kernels in NumPy. They define what their twins in `cuda` must compute.
 
-Shapes: B patches of m orbitals, k = m/2 pairs a round, F operators. Indices are int64.
+Shapes: B blocks of m orbitals, k = m/2 pairs a round, F operators. Indices are int64.
 """
+
+import math
 
 import numpy as np
 from scipy import sparse
+
+# The conjugate gradients keep (rᵀ M⁻¹ r, the goal for it, one of these) in a float64 `state`.
+STARTING, RUNNING, SOLVED, TRUNCATED, INDEFINITE = range(5)
 
 
 def pair_elements(tensor: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -29,7 +34,7 @@ def pair_sums(elements: np.ndarray, slope: np.ndarray, curvature: np.ndarray) ->
 def pair_angles(sums: np.ndarray, pairs: np.ndarray, sizes: np.ndarray, flat: float) -> np.ndarray:
     """θ = ¼ atan2(B, −A), as (B, k).
 
-    It is 0 where a pair holds padding (an index beyond its patch's entry in `sizes`), and where
+    It is 0 where a pair holds padding (an index beyond its block's entry in `sizes`), and where
     L varies by less than `flat`, as the angle would then be noise.
     """
     a, b = sums
@@ -73,3 +78,84 @@ def weighted_sum(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σ_j left[j, i] right[j, i], as (n,)."""
     return np.einsum("ji,ji->i", left, right)
+
+
+def scale_modes(
+    out: np.ndarray,
+    vector: np.ndarray,
+    modes: np.ndarray,
+    weights: np.ndarray,
+    places: np.ndarray,
+    mirrors: np.ndarray,
+    add: bool,
+) -> None:
+    """Set the elements `places` (B, p) of `out` to V diag(weights) Vᵀ times those of `vector`.
+
+    V are the `modes` (B, p, p). With `add`, the elements keep what they held. Their `mirrors` get
+    the opposite sign, and a place that is its own mirror is padding, which must be zero.
+    """
+    components = weights * (vector.take(places)[:, None, :] @ modes)[:, 0]
+    values, flat = (modes @ components[:, :, None])[:, :, 0], out.reshape(-1)
+    if add:
+        values += flat[places]
+    flat[places], flat[mirrors] = values, -values
+
+
+def cg_direction(
+    state: np.ndarray,
+    direction: np.ndarray,
+    residual: np.ndarray,
+    preconditioned: np.ndarray,
+    relative: float,
+    absolute: float,
+    largest: float,
+) -> None:
+    """Judge the residual as `solver.cg` describes, and unless it is small, update `direction`."""
+    last, goal, status = state
+    if status > RUNNING:
+        return
+    size = 0.5 * float(residual.ravel() @ preconditioned.ravel())
+    goal = max(relative**2 * size, absolute**2) if status == STARTING else goal
+    # Each pair stands with both signs, so the largest element is the largest in size.
+    if size <= 0 or (size <= goal and residual.max() <= largest):
+        state[:] = size, goal, SOLVED
+        return
+    direction *= 0.0 if status == STARTING else size / float(last)
+    direction += preconditioned
+    state[:] = size, goal, RUNNING
+
+
+def cg_step(
+    state: np.ndarray,
+    step: np.ndarray,
+    residual: np.ndarray,
+    direction: np.ndarray,
+    image: np.ndarray,
+    bound: float,
+) -> None:
+    """Move along `direction`, whose product with the matrix is `image`, but not past `bound`."""
+    if state[2] != RUNNING:
+        return
+    curvature = 0.5 * float(direction.ravel() @ image.ravel())
+    if curvature <= 0 and bound == math.inf:
+        state[2] = INDEFINITE
+        return
+    length = float(state[0]) / curvature if curvature > 0 else math.inf
+    if bound < math.inf and float(step.max()) + length * float(direction.max()) > bound:
+        room = float(((bound - step) / np.maximum(direction, 1e-30)).min())
+        if room < length:
+            length, state[2] = room, TRUNCATED
+    step += length * direction
+    residual -= length * image
+
+
+def normal_noise(out: np.ndarray, offset: int) -> None:
+    """Fill `out` with the Box-Muller transform of a SplitMix64 hash of each position."""
+    bits = np.arange(out.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(offset)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    high = ((bits >> np.uint64(32)).astype(out.dtype) + 0.5) / 2**32
+    low = (bits & np.uint64(2**32 - 1)).astype(out.dtype) / 2**32
+    out.reshape(-1)[:] = np.sqrt(-2 * np.log(high)) * np.cos(2 * math.pi * low)

@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuloc.device import cuda
 from gpuloc.device.arrays import Array, to_host
-from gpuloc.device.memory import free_host_memory
+from gpuloc.device.memory import free_host_memory, resident_memory
 from gpuloc.device.precision import full_float32
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
 
@@ -112,6 +112,10 @@ class Device:
             free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
             limit = pool.get_limit()
             return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
+
+    def memory_in_use(self) -> int:
+        """Bytes that count against a user's limit already: on the host, all of this process'."""
+        return 0 if self.is_gpu else resident_memory()
 
     def release(self) -> None:
         """Hand cached blocks back to the driver."""

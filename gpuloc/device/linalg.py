@@ -8,13 +8,22 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import chebyshev
 
-from gpuloc.device.arrays import Array, namespace, normal_noise, to_host
+from gpuloc.device.arrays import Array, namespace
+from gpuloc.device.dispatch import normal_noise
+from gpuloc.device.formulas import fetch, fused, packed
 from gpuloc.device.panels import Panels, multiply
 
 # A matrix is too nearly singular if its least pivot or eigenvalue is below this share of the scale.
 _SINGULAR = 1e-7
 # Up to this size, or above this condition number, diagonalizing is faster than a polynomial.
 _DIAGONALIZED, _CONDITION = 1500, 200
+
+
+def inner(first: Array, second: Array) -> Array:
+    """The sum of the products of two arrays' elements, as a number on their device."""
+    if namespace(first) is np:
+        return first.ravel() @ second.ravel()
+    return fused(lambda a, b: (a * b).sum(), first, second)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -24,19 +33,26 @@ def cholesky(matrix: Array) -> Array:
         LinAlgError: the matrix is not clearly positive.
     """
     xp = namespace(matrix)
-    factor = xp.linalg.cholesky(matrix)
+    if xp is np:
+        # LAPACK reads a symmetric matrix as well in either order, which saves NumPy's copies.
+        factor = scipy.linalg.cholesky(matrix.T, lower=True, check_finite=False)
+    else:
+        factor = xp.linalg.cholesky(matrix)
     # CuPy doesn't raise. It leaves NaN, or the pivot that failed, on the diagonal.
-    if not float((factor.diagonal() / abs(matrix.diagonal()) ** 0.5).min()) > _SINGULAR**0.5:
+    least = fused(lambda a, b: (a / np.sqrt(abs(b))).min(), factor.diagonal(), matrix.diagonal())
+    if not float(least) > _SINGULAR**0.5:
         raise np.linalg.LinAlgError("the matrix is not positive")
     return factor
 
 
 def solve_triangular(factor: Array, right: Array, transposed: bool = False) -> Array:
     """L⁻¹ or L⁻ᵀ times `right`, for a lower triangular L."""
-    library = (
-        scipy.linalg if namespace(factor) is np else importlib.import_module("cupyx.scipy.linalg")
-    )
-    return library.solve_triangular(factor, right, int(transposed), lower=True, check_finite=False)
+    options = {"trans": int(transposed), "lower": True, "check_finite": False}
+    if namespace(factor) is np:
+        return scipy.linalg.solve_triangular(factor, right, **options)
+    library = importlib.import_module("cupyx.scipy.linalg")
+    factor, right = packed(factor.T).T, packed(right.T, copy=True).T
+    return library.solve_triangular(factor, right, overwrite_b=True, **options)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -45,6 +61,21 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     if xp is np:
         return scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)  # type: ignore[no-any-return]
     return xp.linalg.eigh(matrix)  # type: ignore[no-any-return]
+
+
+def row_space(matrices: Array) -> Array:
+    """(B, columns, rows): columns, orthonormal or zero, that span each matrix's rows."""
+    xp = namespace(matrices)
+    if xp is np:
+        return np.linalg.qr(matrices.swapaxes(1, 2))[0]
+    # CuPy's QR takes the matrices one at a time, and waits for each.
+    squares = fused(lambda m: (m * m).sum(2), matrices)[:, :, None]
+    rows = fused(lambda m, squares: m / np.sqrt(squares + 1e-300), matrices, squares)
+    columns = packed(rows.swapaxes(1, 2))
+    values, axes = xp.linalg.eigh(rows @ columns)
+    # Weaker directions would come out far from orthogonal.
+    scaled = fused(lambda a, v: a * (v > 1e-10) / np.sqrt(abs(v) + 1e-300), axes, values[:, None])
+    return columns @ scaled
 
 
 def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
@@ -57,26 +88,30 @@ def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
             degree = math.ceil(math.log(error) / math.log((ratio - 1) / (ratio + 1)))
             return polynomial_times(packed, right, lambda x: x**-0.5, (low, high), degree, error)
     values, axes = eigh(matrix)
-    if not float(values[0] / values[-1]) > _SINGULAR:
+    least, most = fetch(values[0], values[-1])
+    if not least > _SINGULAR * most:
         raise np.linalg.LinAlgError("the matrix is not positive")
-    return (axes / values**0.5) @ (axes.T @ right)
+    return fused(lambda a, v: a / np.sqrt(v), axes, values) @ (axes.T @ right)
 
 
 def spectrum(matrix: Panels, steps: int = 30) -> tuple[float, float]:
     """Bounds on the eigenvalues of a positive matrix, from Lanczos' iteration with a margin."""
     xp, size = namespace(matrix.norms), matrix.shape[0]
     vector, last = normal_noise(xp, (size, 1), 0), xp.zeros((size, 1))
-    vector /= xp.sqrt((vector * vector).sum())
-    entries, length = [], xp.zeros(())
+    vector = fused(lambda v, square: v / np.sqrt(square), vector, inner(vector, vector))
+    entries, square = [], xp.zeros(())
     for _ in range(min(steps, size)):
-        image = multiply(matrix, vector, 1e-7) - length * last
-        along = (image * vector).sum()
-        image -= along * vector
-        length = xp.sqrt((image * image).sum())
-        vector, last = image / (length + 1e-300), vector
-        entries += [along, length]
-    numbers = to_host(xp.stack(entries))
-    values = scipy.linalg.eigvalsh_tridiagonal(numbers[::2], numbers[1:-1:2])
+        image = multiply(matrix, vector, 1e-7)
+        along = inner(image, vector)
+        image = fused(
+            lambda image, a, v, s, last: image - a * v - np.sqrt(s) * last,
+            *(image, along, vector, square, last),
+        )
+        square = inner(image, image)
+        vector, last = fused(lambda v, s: v / np.sqrt(s + 1e-300), image, square), vector
+        entries += [along, square]
+    numbers = np.array(fetch(*entries))
+    values = scipy.linalg.eigvalsh_tridiagonal(numbers[::2], numbers[1:-1:2] ** 0.5)
     return 0.85 * values[0], 1.03 * values[-1]
 
 
@@ -94,14 +129,17 @@ def polynomial_times(
     """
     centre, radius = (interval[1] + interval[0]) / 2, (interval[1] - interval[0]) / 2
     terms = chebyshev.chebinterpolate(lambda x: function(centre + radius * x), degree).tolist()
-    right = namespace(right).ascontiguousarray(right)
+    right = packed(right)
     latest, earlier = terms[-1] * right, 0 * right
     for order in range(degree - 1, -1, -1):
-        factor = (2 if order else 1) / radius
-        image = multiply(matrix, latest, error * radius / degree**0.5)
-        image *= factor
-        image -= earlier
-        image -= (factor * centre) * latest
-        image += terms[order] * right
-        latest, earlier = image, latest
+        factor, term = (2 if order else 1) / radius, terms[order]
+        fused(
+            lambda right, latest, earlier, term=term, shift=factor * centre: (
+                term * right - shift * latest - earlier
+            ),
+            *(right, latest, earlier),
+            out=earlier,
+        )
+        multiply(matrix, latest, error * radius / degree**0.5, scale=factor, onto=earlier)
+        latest, earlier = earlier, latest
     return latest

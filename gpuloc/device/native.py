@@ -8,6 +8,7 @@ import ctypes
 import hashlib
 import importlib
 import logging
+import math
 import os
 import platform
 import re
@@ -29,9 +30,10 @@ from gpuloc.device.threads import thread_count
 logger = logging.getLogger(__name__)
 
 LANES = 16
-SOURCES = ("panels", "tiles", "integrals", "pivoting")
+SOURCES = ("panels", "neighbours", "searches", "tiles", "integrals", "pivoting", "formulas")
 _FOLDER = Path(__file__).with_name("kernels")
 _BLOCK = 128
+_CACHE_LINE = 64
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "Index": np.int64}
 # -ffast-math would change the rounding mode of the whole process, so its parts are named.
 _FLAGS = (
@@ -120,8 +122,18 @@ def _cuda_module(source: str) -> Any:
     return importlib.import_module("cupy").RawModule(code=text(source), options=("--std=c++17",))
 
 
+@cache
+def _cuda_function(source: str, name: str, gpu: int) -> Any:
+    return _cuda_module(source).get_function(name)
+
+
+def cuda_kernel(source: str, name: str) -> Any:
+    """A kernel of `source`, for the current GPU."""
+    return _cuda_function(source, name, importlib.import_module("cupy").cuda.runtime.getDevice())
+
+
 def launch(source: str, name: str, threads: int, *arguments: Any, block: int = _BLOCK) -> None:
-    """Run a kernel on the device of its first argument, without waiting for a GPU.
+    """Run a kernel on the device of its first array, without waiting for a GPU.
 
     Args:
         threads: how many a GPU needs: one for each element, or 16 for each item.
@@ -130,7 +142,7 @@ def launch(source: str, name: str, threads: int, *arguments: Any, block: int = _
     """
     if not threads:
         return
-    xp, passed = namespace(arguments[0]), []
+    xp, passed = namespace(next(a for a in arguments if hasattr(a, "flags") and a.ndim)), []
     tally = next((array for array in _tallies if namespace(array) is xp), None)
     for value, (kind, pointer) in zip((*arguments, tally), _parameters(source, name), strict=True):
         if not pointer or value is None:
@@ -141,7 +153,7 @@ def launch(source: str, name: str, threads: int, *arguments: Any, block: int = _
             # A kernel takes bare pointers, so it would read such an array wrongly.
             raise TypeError(f"argument {len(passed)} of {name} must be contiguous {kind.__name__}")
     if xp is not np:
-        _cuda_module(source).get_function(name)((-(-threads // block),), (block,), tuple(passed))
+        cuda_kernel(source, name)((-(-threads // block),), (block,), tuple(passed))
         return
     library = host_library(source)
     assert library is not None
@@ -153,6 +165,23 @@ def _as_c(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return ctypes.c_void_p(address(value))
     return ctypes.c_double(value) if isinstance(value, np.float64) else ctypes.c_int64(value)
+
+
+def empty(xp: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
+    """An array that begins on a cache line, so that no vector of a kernel lies across two."""
+    if xp is not np:
+        return xp.empty(shape, dtype)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -address(room) % _CACHE_LINE)
+
+
+def zeros(xp: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
+    if xp is not np:
+        return xp.zeros(shape, dtype)
+    out = empty(xp, shape, dtype)
+    out.fill(0)
+    return out
 
 
 def address(array: Array) -> int:

@@ -6,13 +6,14 @@ the sparse approximate multiply of Challacombe and Bock, with two precisions.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuloc.device import native
 from gpuloc.device.arrays import Array, namespace
+from gpuloc.device.formulas import assign, fused, joined, packed
 from gpuloc.device.native import LANES
 
 # With no more columns than this, a plain product takes less time than the screening would.
@@ -28,130 +29,209 @@ class Panels:
     Attributes:
         singles: (chunks, padded rows, 16) in float32.
         doubles: the same in float64, or None where float32 is enough.
-        peaks: (chunks, padded rows) the largest size in each row of a chunk.
+        peaks: (chunks, padded rows) the largest size in each row of a chunk. Only products with
+            tiles need them, and otherwise they are None.
         norms: (chunks, padded rows / 16) the largest size in each block of 16 rows.
     """
 
     shape: tuple[int, int]
     singles: Array
     doubles: Array | None
-    peaks: Array
+    peaks: Array | None
     norms: Array
 
     @classmethod
-    def of(cls, matrix: "Array | Panels", columns: Array = None, precise: bool = True) -> "Panels":
+    def of(
+        cls,
+        matrix: "Array | Panels",
+        columns: Array = None,
+        *,
+        precise: bool = True,
+        peaks: bool = False,
+    ) -> "Panels":
         """The panels of `matrix`, or of those `columns` of it. A transposed view costs no copy."""
         if isinstance(matrix, Panels):
             return matrix
-        xp, matrix = namespace(matrix), matrix.astype(np.float64, copy=False)
         rows, count = len(matrix), matrix.shape[1] if columns is None else len(columns)
-        chunks, blocks = -(-count // LANES), -(-rows // LANES)
         if not native.available("panels", matrix):
-            padded = np.zeros((blocks * LANES, chunks * LANES))
+            padded = np.zeros((_padded(rows), _padded(count)))
             padded[:rows, :count] = matrix if columns is None else matrix[:, columns]
-            doubles = np.ascontiguousarray(padded.reshape(-1, chunks, LANES).swapaxes(0, 1))
-            peaks = abs(doubles).max(2).astype(np.float32)
-            norms = peaks.reshape(chunks, blocks, LANES).max(2)
-            singles = doubles.astype(np.float32)
-            return cls((rows, count), singles, doubles if precise else None, peaks, norms)
+            chunks = packed(padded.reshape(len(padded), -1, LANES).swapaxes(0, 1))
+            whole = cls.of_chunks((rows, count), chunks)
+            return whole if precise else replace(whole, doubles=None)
         if matrix.flags.f_contiguous:
-            memory, steps = matrix.T, (1, rows)
+            memory, steps = packed(matrix.T, np.float64), (1, rows)
         else:
-            memory, steps = xp.ascontiguousarray(matrix), (matrix.shape[1], 1)
-        shape = (chunks, blocks * LANES, LANES)
-        arrays = (
-            xp.empty(shape, np.float32),
-            xp.empty(shape) if precise else None,
-            xp.empty(shape[:2], np.float32),
-            xp.empty((chunks, blocks), np.float32),
-        )
-        arguments = (memory, rows, count, *steps, columns, blocks, *arrays)
-        native.launch("panels", "pack_panels", chunks * blocks, *arguments)
-        return cls((rows, count), *arrays)
+            memory, steps = packed(matrix, np.float64), (matrix.shape[1], 1)
+        xp, shape = namespace(matrix), (_padded(count) // LANES, _padded(rows), LANES)
+        doubles = native.empty(xp, shape) if precise else None
+        made = cls._around((rows, count), native.empty(xp, shape, np.float32), doubles, peaks)
+        arguments = (memory, rows, count, *steps, columns, shape[1] // LANES, False, *made.arrays)
+        native.launch("panels", "pack_panels", made.norms.size, *arguments)
+        return made
+
+    @classmethod
+    def of_chunks(
+        cls, shape: tuple[int, int], doubles: Array, singles: Array = None, peaks: bool = False
+    ) -> "Panels":
+        """The panels of `doubles` plus `singles`, which have their layout and are used up."""
+        xp, add = namespace(doubles), singles is not None
+        if not native.available("panels", doubles):
+            doubles = doubles + singles if add else doubles
+            sizes = abs(doubles).max(2).astype(np.float32)
+            norms = sizes.reshape(len(sizes), -1, LANES).max(2)
+            return cls(shape, doubles.astype(np.float32), doubles, sizes, norms)
+        singles = singles if add else native.empty(xp, doubles.shape, np.float32)
+        made = cls._around(shape, singles, doubles, peaks)
+        arguments = (None, *shape, 1, 0, None, made.norms.shape[1], add, *made.arrays)
+        native.launch("panels", "pack_panels", made.norms.size, *arguments)
+        return made
 
     @classmethod
     def of_slabs(cls, xp: Any, shape: tuple[int, int], slabs: Iterable[Array]) -> "Panels":
         """In float32 alone, the matrix whose columns are those of `slabs`, one slab at a time."""
-        chunks, blocks = (-(-size // LANES) for size in shape[::-1])
-        singles = xp.empty((chunks, blocks * LANES, LANES), np.float32)
-        peaks, norms = (
-            xp.empty(singles.shape[:2], np.float32),
-            xp.empty((chunks, blocks), np.float32),
-        )
-        waiting, done = xp.empty((shape[0], 0)), 0
+        room = native.empty(xp, (_padded(shape[1]) // LANES, _padded(shape[0]), LANES), np.float32)
+        made, waiting, done = cls._around(shape, room, None, False), xp.empty((shape[0], 0)), 0
         for slab in slabs:
-            waiting = xp.concatenate([waiting, slab], axis=1)
+            waiting = joined([waiting, slab], 1)
             last = done * LANES + waiting.shape[1] == shape[1]
             ready = waiting.shape[1] if last else waiting.shape[1] // LANES * LANES
             part, waiting = cls.of(waiting[:, :ready], precise=False), waiting[:, ready:]
-            own = slice(done, done + len(part.norms))
-            singles[own], peaks[own], norms[own], done = (
-                part.singles,
-                part.peaks,
-                part.norms,
-                own.stop,
-            )
-        return cls(shape, singles, None, peaks, norms)
+            own = slice(done, done := done + len(part.norms))
+            assign(made.singles[own], part.singles)
+            assign(made.norms[own], part.norms)
+        return made
+
+    @classmethod
+    def _around(
+        cls, shape: tuple[int, int], singles: Array, doubles: Array | None, peaks: bool
+    ) -> "Panels":
+        """With room for the sizes, which are yet to be filled in."""
+        xp, (chunks, rows, _) = namespace(singles), singles.shape
+        sizes = xp.empty((chunks, rows), np.float32) if peaks else None
+        return cls(shape, singles, doubles, sizes, xp.empty((chunks, rows // LANES), np.float32))
 
     @property
-    def arrays(self) -> tuple[Array, Array | None, Array, Array]:
+    def arrays(self) -> tuple[Array, Array | None, Array | None, Array]:
         return self.singles, self.doubles, self.peaks, self.norms
 
     def matrix(self) -> Array:
         """The matrix again, in float64."""
-        values = self.singles.astype(np.float64) if self.doubles is None else self.doubles
-        return unpacked(values, self.shape)
+        values = self.singles if self.doubles is None else self.doubles
+        return unpacked(packed(values, np.float64), self.shape)
+
+    def transpose(self) -> Array:
+        """The transposed matrix, contiguous and in float64."""
+        (rows, columns), values = self.shape, self.singles if self.doubles is None else self.doubles
+        return packed(values[:, :rows].swapaxes(1, 2), np.float64).reshape(-1, rows)[:columns]
+
+
+def _padded(size: int) -> int:
+    return -(-size // LANES) * LANES
 
 
 def unpacked(values: Array, shape: tuple[int, int]) -> Array:
     """The matrix of this `shape` whose chunks are `values` (chunks, padded rows, 16)."""
-    return values.swapaxes(0, 1).reshape(values.shape[1], -1)[: shape[0], : shape[1]]
+    rows = packed(values.swapaxes(0, 1)).reshape(values.shape[1], len(values) * LANES)
+    return rows[: shape[0], : shape[1]]
 
 
-def chunk_thresholds(xp: Any, error: "float | Array", columns: int) -> Array:
-    """(chunks,) float32: the least of each chunk's entries of `error`, a number or (columns,)."""
-    chunks = -(-columns // LANES)
-    if not isinstance(error, xp.ndarray):
-        return xp.full(chunks, error, np.float32)
-    padded = xp.full(chunks * LANES, 1e30, np.float32)
-    padded[:columns] = error
-    return padded.reshape(chunks, LANES).min(1)
+def thresholds(margin: float, error: "float | Array") -> tuple[float, Array | None]:
+    """`margin` × `error` as a kernel takes it: a number, and None or a factor for each column."""
+    if isinstance(error, float | int):
+        return margin * error, None
+    return margin, packed(error, np.float64)
 
 
-def multiply(left: "Array | Panels", right: "Array | Panels", error: "float | Array") -> Array:
+def multiply(
+    left: "Array | Panels",
+    right: "Array | Panels",
+    error: "float | Array",
+    *,
+    scale: "float | Array" = 1.0,
+    onto: Array = None,
+    symmetric: bool = False,
+) -> Array:
     """leftᵀ right in float64, with each element good to about `error`, or to rounding if it is 0.
 
-    `error` may give a number for each column of `right`. A matrix that is used many times is
-    best given as `Panels`.
+    A matrix that is used many times is best given as `Panels`.
+
+    Args:
+        error, scale: a number, or one for each column. The product is multiplied by `scale`, and
+            `error` is that of the product before this.
+        onto: a contiguous matrix to which the product is added in place, and which is returned.
+        symmetric: whether the elements above the diagonal may be copied from those below it,
+            which halves the work.
     """
-    template = right.singles if isinstance(right, Panels) else right
-    xp, (rows, columns) = namespace(template), (left.shape[1], right.shape[1])
-    exact = not isinstance(error, xp.ndarray) and not error
-    small = max(rows, columns) <= FEW_COLUMNS
-    if exact or small or not native.available("panels", template):
+    if not _screens(left, right, error):
         first, second = (m.matrix() if isinstance(m, Panels) else m for m in (left, right))
-        return (first.T @ second).astype(np.float64, copy=False)
+        product = packed(first.T @ second, np.float64)
+        if symmetric:
+            own = namespace(product).arange(len(product))
+            sides = product, product.T, own[:, None], own
+            product = packed(fused(lambda a, b, i, j: np.where(i < j, b, a), *sides))
+        if not isinstance(scale, float) or scale != 1:
+            fused(lambda product: product * scale, product, out=product)
+        if onto is not None:
+            onto += product
+        return product if onto is None else onto
+    a = Panels.of(left)
+    b = a if right is left else Panels.of(right)
+    shape = a.shape[1], b.shape[1]
+    out = namespace(a.norms).empty(shape) if onto is None else onto
+    _launch(a, b, error, scale, onto is not None, symmetric, (*shape, shape[1], LANES), out)
+    return out
+
+
+def multiply_to_panels(
+    left: "Array | Panels", right: "Array | Panels", error: "float | Array", peaks: bool = False
+) -> Panels:
+    """`Panels.of(multiply(left, right, error))`, without the matrix between."""
+    if not _screens(left, right, error):
+        return Panels.of(multiply(left, right, error), peaks=peaks)
     a, b = Panels.of(left), Panels.of(right)
-    out = xp.empty((rows, columns))
+    rows, columns = _padded(a.shape[1]), _padded(b.shape[1])
+    out = native.empty(namespace(a.norms), (columns // LANES, rows, LANES))
+    _launch(a, b, error, 1.0, False, False, (rows, columns, LANES, rows * LANES), out)
+    return Panels.of_chunks((a.shape[1], b.shape[1]), out, peaks=peaks)
+
+
+def _screens(left: "Array | Panels", right: "Array | Panels", error: "float | Array") -> bool:
+    exact = isinstance(error, float | int) and not error
+    small = max(left.shape[1], right.shape[1]) <= FEW_COLUMNS
+    template = right.singles if isinstance(right, Panels) else right
+    return not exact and not small and native.available("panels", template)
+
+
+def _launch(
+    a: Panels,
+    b: Panels,
+    error: "float | Array",
+    scale: "float | Array",
+    add: bool,
+    symmetric: bool,
+    layout: tuple[int, int, int, int],
+    out: Array,
+) -> None:
     native.launch(
         "panels",
         "multiply_panels",
         LANES * len(a.norms) * len(b.norms),
         *(a.singles, a.doubles, a.norms, b.singles, b.doubles, b.norms),
-        *(chunk_thresholds(xp, _MARGIN * error, columns), a.norms.shape[1], rows, columns, out),
+        *(*thresholds(_MARGIN, error), b.shape[1], *thresholds(1.0, scale), add, symmetric),
+        *(a.norms.shape[1], *layout, out),
     )
-    return out
 
 
 def gather_blocks(matrices: Array, weights: Array, neighbours: Array) -> Array:
     """Σ_m weights[i, m] matrices[m] among the orbitals neighbours[i], as float32 (n, S, S)."""
     xp, (n, slots) = namespace(matrices), neighbours.shape
-    matrices, weights = (xp.ascontiguousarray(a, np.float32) for a in (matrices, weights))
-    if not native.available("panels", matrices):
+    matrices, weights = (packed(a, np.float32) for a in (matrices, weights))
+    if not native.available("neighbours", matrices):
         places = neighbours[:, :, None] * n + neighbours[:, None, :]
         terms = zip(weights.T, matrices, strict=True)
         return sum(weight[:, None, None] * matrix.take(places) for weight, matrix in terms)
     out = xp.empty((n, slots, slots), np.float32)
     arguments = (matrices, weights, neighbours, len(matrices), n, slots, out)
-    native.launch("panels", "gather_blocks", n * slots, *arguments)
+    native.launch("neighbours", "gather_blocks", n * slots, *arguments)
     return out

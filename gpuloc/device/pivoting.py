@@ -5,6 +5,7 @@ import scipy.linalg
 
 from gpuloc.device import native
 from gpuloc.device.arrays import Array, namespace, to_host
+from gpuloc.device.formulas import diagonal_of, packed
 from gpuloc.device.native import LANES
 from gpuloc.device.panels import unpacked
 
@@ -51,8 +52,9 @@ def cholesky_pivots(gram: Array, count: int) -> Array:
         # Past the rank only rounding is left, and this tolerance stops the work there.
         tolerance = 100 * np.finfo(gram.dtype).eps * gram.diagonal().max()
         return (factorize(gram.T, tol=tolerance)[1][:count] - 1).astype(np.int64)
-    gram, pivots = xp.ascontiguousarray(gram, np.float64), xp.empty(count, np.int64)
-    room = gram.diagonal().copy(), xp.empty((count, len(gram))), xp.empty(_TEAM, np.int32)
+    gram, pivots = packed(gram, np.float64), xp.empty(count, np.int64)
+    residual = packed(diagonal_of(gram), copy=True)
+    room = residual, xp.empty((count, len(gram))), xp.empty(_TEAM, np.int32)
     arguments = (gram, len(gram), count, *room, pivots)
     native.launch("pivoting", "cholesky_pivots", _TEAM, *arguments, block=_TEAM)
     return pivots

@@ -12,9 +12,9 @@ from gpuloc.device.arrays import to_host
 TOLERANCE = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 2e-5}
 
 
-def samples(dtype: Any, n: int, width: int, patches: int = 3) -> dict[str, tuple[Any, ...]]:
+def samples(dtype: Any, n: int, width: int, blocks: int = 3) -> dict[str, tuple[Any, ...]]:
     """Each kernel function's host arguments, for n orbitals and `width` operators."""
-    rng = np.random.default_rng([n, width, patches])
+    rng = np.random.default_rng([n, width, blocks])
 
     def normal(*shape: int) -> np.ndarray:
         return rng.normal(size=shape).astype(dtype)
@@ -25,20 +25,31 @@ def samples(dtype: Any, n: int, width: int, patches: int = 3) -> dict[str, tuple
     def bounds(segments: int, total: int) -> np.ndarray:
         return np.concatenate([[0], np.sort(indices(total, segments - 1)), [total]])
 
-    # An odd patch is padded to an even width, as in a tournament.
+    # An odd block is padded to an even width, as in a tournament.
     m = n + n % 2
     k, rows = m // 2, 2 * n + 1
     pairs = rng.permutation(m).reshape(2, k).astype(np.int64)
-    sizes = np.maximum(n - np.arange(patches, dtype=np.int64), 1)
-    tensor = normal(patches, m, m, width)
+    sizes = np.maximum(n - np.arange(blocks, dtype=np.int64), 1)
+    tensor = normal(blocks, m, m, width)
+    # The last pair of each group of modes is padding.
+    places, mirrors = 1 + rng.permutation(2 * blocks * (n + 1)).reshape(2, blocks, n + 1)
+    modes, length = normal(blocks, n + 1, n + 1), 2 * places.size + 1
+    places[:, -1] = mirrors[:, -1] = modes[:, -1] = 0
+    out, direction = normal(length) * (np.arange(length) > 0), normal(rows, width)
+    state, bound = np.array([3.0, 1e-9, cpu.RUNNING]), (np.inf, 0.2, 1e3)[n % 3]
+    step, image = 0.01 * normal(rows, width), 2 * direction + 0.1 * normal(rows, width)
     return {
         "pair_elements": (tensor, pairs),
-        "pair_sums": tuple(normal(planes, patches, k, width) for planes in (3, 2, 2)),
-        "pair_angles": (normal(2, patches, k), pairs, sizes, 0.3),
-        "rotate_pairs": (tensor, normal(patches, m, m), pairs, normal(patches, k)),
+        "pair_sums": tuple(normal(planes, blocks, k, width) for planes in (3, 2, 2)),
+        "pair_angles": (normal(2, blocks, k), pairs, sizes, 0.3),
+        "rotate_pairs": (tensor, normal(blocks, m, m), pairs, normal(blocks, k)),
         "segment_sums": (normal(rows, n), bounds(width, rows)),
         "weighted_sum": (normal(width, n, n), normal(width, n)),
         "column_dots": (normal(rows, width), normal(rows, width)),
+        "scale_modes": (out, normal(length), modes, normal(*places.shape), places, mirrors, n > 7),
+        "cg_direction": (state, normal(rows, width), direction, image, 0.1, 0.0, np.inf),
+        "cg_step": (state, step, normal(rows, width), direction, image, bound),
+        "normal_noise": (normal(rows, width), 2**63 + n),
     }
 
 

@@ -9,23 +9,26 @@ matter to the 16 orbitals at hand.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace, to_host
+from gpuloc.device.arrays import Array, namespace
+from gpuloc.device.formulas import fetch, fused, joined, packed
 from gpuloc.device.native import LANES
-from gpuloc.device.panels import Panels, chunk_thresholds, unpacked
+from gpuloc.device.panels import Panels, thresholds
+from gpuloc.device.searches import running_sums
 
 # These are also in the kernels' text.
 SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
 _SINGLE_ERROR = np.float32(2e-7)
 # Many skipped segments add up in one result, so each must be this much below the error allowed.
-_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.1
+_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.03
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Tile:
     """One tile. Its fields are in the order that the kernels expect.
 
@@ -49,39 +52,6 @@ class Tile:
     far_singles: Array
     far_doubles: Array
 
-    @classmethod
-    def of(cls, values: Array, far: Array, pairs: Array, nao: int, least: float) -> "Tile":
-        """From `values`, `far` and the AO `pairs` (2, pairs), all padded with zeros.
-
-        Elements of `values` are kept to within `least`.
-        """
-        xp, segments, panels = namespace(values), len(values) // SEGMENT, len(far) // PANEL
-        tails, counts = _measure(values, least)
-        starts = xp.cumsum(counts, axis=1).astype(np.int32)
-        stored = to_host(starts[:, -1]).tolist()
-        singles = xp.empty((stored[0], PANEL, SEGMENT), np.float32)
-        doubles = xp.empty((stored[1], PANEL, SEGMENT))
-        if native.available("tiles", values):
-            arguments = (values, segments, panels, starts, singles, doubles)
-            native.launch("tiles", "pack_segments", segments, *arguments)
-        else:
-            blocks = values.reshape(segments, SEGMENT, panels, PANEL).transpose(0, 2, 3, 1)
-            singles[:], doubles[:] = (blocks[np.arange(panels) < c[1:, None]] for c in counts)
-        reach = xp.zeros(-(-nao // LANES), np.float32)
-        sizes = xp.ascontiguousarray(xp.broadcast_to(tails[:, :1], (2, segments, SEGMENT)))
-        xp.maximum.at(reach, (pairs // LANES).ravel(), sizes.ravel())
-        return cls(
-            first=pairs[0].astype(np.int32),
-            second=pairs[1].astype(np.int32),
-            starts=starts,
-            tails=tails,
-            reach=xp.sqrt(reach),
-            singles=singles,
-            doubles=doubles,
-            far_singles=far.astype(np.float32),
-            far_doubles=far[:MOST_PRECISE_RANK].copy(),
-        )
-
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """`values` and `far` as they are stored, for the NumPy forms."""
         segments, panels = self.tails.shape
@@ -92,21 +62,60 @@ class Tile:
         return blocks.transpose(0, 3, 1, 2).reshape(segments * SEGMENT, -1), far
 
 
-def _measure(values: Array, least: float) -> tuple[Array, Array]:
-    """`Tile.tails`, and after a 0 the number of panels that each segment keeps in each type."""
+def pack_tiles(parts: list[tuple[Array, Array, Array]], nao: int, least: float) -> list[Tile]:
+    """Tiles from their `values`, `far` and int32 AO pairs (2, pairs), all padded with zeros.
+
+    Elements of `values` are kept to within `least`. The host waits once for all the tiles' sizes.
+    """
+    measured = [_measure(values, pairs, nao, least) for values, _, pairs in parts]
+    sizes = fetch(*(starts[:, -1] for _, starts, _ in measured)) if parts else []
+    tiles = []
+    for (values, far, pairs), (tails, starts, reach), size in zip(
+        parts, measured, sizes, strict=True
+    ):
+        xp, (segments, panels) = namespace(values), tails.shape
+        singles = xp.empty((size[0], PANEL, SEGMENT), np.float32)
+        doubles = xp.empty((size[1], PANEL, SEGMENT))
+        if native.available("tiles", values):
+            arguments = (values, segments, panels, starts, singles, doubles)
+            native.launch("tiles", "pack_segments", segments, *arguments)
+        else:
+            blocks = values.reshape(segments, SEGMENT, panels, PANEL).transpose(0, 2, 3, 1)
+            singles[:], doubles[:] = (
+                blocks[np.arange(panels) < n[:, None]] for n in np.diff(starts)
+            )
+        tile = Tile(
+            first=pairs[0],
+            second=pairs[1],
+            starts=starts,
+            tails=tails,
+            reach=reach,
+            singles=singles,
+            doubles=doubles,
+            far_singles=packed(far, np.float32),
+            far_doubles=packed(far[:MOST_PRECISE_RANK], copy=True),
+        )
+        tiles.append(tile)
+    return tiles
+
+
+def _measure(values: Array, pairs: Array, nao: int, least: float) -> tuple[Array, Array, Array]:
+    """A tile's `tails`, `starts` and `reach`."""
     xp, segments, panels = namespace(values), len(values) // SEGMENT, values.shape[1] // PANEL
-    counts = xp.zeros((2, segments + 1), np.int32)
+    counts, reach = xp.empty((2, segments), np.int64), xp.zeros(-(-nao // LANES), np.float32)
     if native.available("tiles", values):
         tails = xp.empty((segments, panels), np.float32)
-        native.launch(
-            "tiles", "measure_segments", segments, values, segments, panels, least, tails, counts
-        )
-        return tails, counts
-    sizes = abs(values).reshape(segments, SEGMENT, panels, PANEL).max((1, 3)).astype(np.float32)
-    tails = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
-    counts[0, 1:] = (tails > least).sum(1)
-    counts[1, 1:] = (tails * _SINGLE_ERROR > least).sum(1).clip(max=MOST_PRECISE_RANK // PANEL)
-    return tails * (tails > least), counts
+        arguments = (values, pairs, segments, panels, least, tails, counts, reach)
+        native.launch("tiles", "measure_segments", segments, *arguments)
+    else:
+        sizes = abs(values).reshape(segments, SEGMENT, panels, PANEL).max((1, 3)).astype(np.float32)
+        tails = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
+        counts[0] = (tails > least).sum(1)
+        counts[1] = (tails * _SINGLE_ERROR > least).sum(1).clip(max=MOST_PRECISE_RANK // PANEL)
+        tails = tails * (tails > least)
+        for side in pairs:
+            np.maximum.at(reach, side // LANES, np.sqrt(tails[:, 0]).repeat(SEGMENT))
+    return tails, joined([running_sums(row)[None] for row in counts], dtype=np.int32), reach
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +124,8 @@ class TileSet:
 
     tiles: list[Tile]
     count: int
+    # About the error of a stored element.
+    accuracy: float
 
     @property
     def nbytes(self) -> int:
@@ -125,40 +136,53 @@ class TileSet:
         rows = [[*map(native.address, vars(t).values()), *t.tails.shape] for t in self.tiles]
         return namespace(self.tiles[0].tails).asarray(np.array(rows, np.int64))
 
-    def elements(self, left: Panels, right: Panels, error: "float | Array") -> Array:
-        """(columns, F) <left|o_F|right> for each column, each good to about `error`."""
+    def elements(
+        self, left: Panels, right: Panels, error: "float | Array", dtype: Any = np.float64
+    ) -> Array:
+        """(columns, F) <left|o_F|right> for each column, each good to about `error`.
+
+        Here and in `fields`, the panels must have their `peaks`.
+        """
         xp, (chunks, blocks), columns = namespace(left.norms), left.norms.shape, left.shape[1]
-        if not self.tiles or not native.available("tiles", left.norms):
-            return self._plain_elements(left.matrix(), right.matrix())
+        if not self.tiles:
+            return xp.zeros((columns, self.count), dtype)
+        if not native.available("tiles", left.norms):
+            return self._plain_elements(left.matrix(), right.matrix()).astype(dtype)
+        assert left.peaks is not None and right.peaks is not None
         width = self.tiles[0].far_singles.shape[1]
-        out = xp.zeros((chunks, width, LANES))
+        out = native.zeros(xp, (chunks, width, LANES))
         native.launch(
             "tiles",
             "tile_elements",
             LANES * len(self.tiles) * chunks,
             *(self._table, len(self.tiles), chunks, blocks, width, *left.arrays, *right.arrays),
-            *(chunk_thresholds(xp, _ELEMENT_MARGIN * error, columns), out),
+            *(*thresholds(_ELEMENT_MARGIN, error), columns, out),
         )
-        return xp.ascontiguousarray(out.swapaxes(1, 2).reshape(-1, width)[:columns, : self.count])
+        return packed(out[:, : self.count].swapaxes(1, 2), dtype).reshape(-1, self.count)[:columns]
 
-    def fields(self, orbitals: Panels, weights: Array, error: "float | Array") -> Array:
-        """(AOs, columns): twice Σ_F weights[i, F] o_F times column i, good to about `error`."""
-        xp, (chunks, blocks) = namespace(weights), orbitals.norms.shape
-        if not self.tiles or not native.available("tiles", weights):
-            return self._plain_fields(orbitals.matrix(), weights)
-        packed, columns = Panels.of(weights.T), len(weights)
-        lengths = -chunk_thresholds(xp, -xp.sqrt((weights * weights).sum(1)), columns)
-        singles, doubles = xp.zeros_like(orbitals.singles), xp.zeros_like(orbitals.doubles)
-        native.launch(
-            "tiles",
-            "tile_fields",
-            LANES * len(self.tiles) * chunks,
-            *(self._table, len(self.tiles), chunks, blocks, packed.singles.shape[1]),
-            *(*orbitals.arrays, packed.singles, packed.doubles, lengths),
-            *(chunk_thresholds(xp, _FIELD_MARGIN * error, columns), singles, doubles),
-        )
-        doubles += singles
-        return unpacked(doubles, orbitals.shape)
+    def fields(self, terms: list[tuple[Panels, Array]], error: "float | Array") -> Panels:
+        """(AOs, columns): twice Σ_F weights[i, F] o_F times column i, good to about `error`.
+
+        The result is summed over the `terms`, each of which is (orbitals, weights).
+        """
+        first = terms[0][0]
+        xp, (chunks, blocks), columns = namespace(first.norms), first.norms.shape, first.shape[1]
+        if not native.available("tiles", first.norms):
+            return Panels.of(sum(self._plain_fields(c.matrix(), weights) for c, weights in terms))
+        singles, doubles = (native.zeros(xp, first.singles.shape, t) for t in (np.float32, float))
+        for orbitals, weights in terms if self.tiles else ():
+            assert orbitals.peaks is not None
+            own, squares = Panels.of(weights.T), fused(lambda w: (w * w).sum(1), weights)
+            errors = fused(lambda squares: error / np.sqrt(squares + 1e-60), squares)
+            native.launch(
+                "tiles",
+                "tile_fields",
+                LANES * len(self.tiles) * chunks,
+                *(self._table, len(self.tiles), chunks, blocks, own.singles.shape[1]),
+                *(*orbitals.arrays, own.singles, own.doubles),
+                *(*thresholds(_FIELD_MARGIN, errors), columns, singles, doubles),
+            )
+        return Panels.of_chunks(first.shape, doubles, singles)
 
     def _plain_elements(self, left: Array, right: Array) -> Array:
         """The NumPy form of `elements`, with no screening."""

@@ -6,7 +6,7 @@ checkpoints hold rotations of the caller's orbitals, so they are converted here.
 
 from dataclasses import dataclass
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import Array, fused, gather, identity, namespace
 from gpuloc.driver.ordering import populations
 from gpuloc.functionals import Job
 
@@ -16,7 +16,7 @@ _LOCAL = 0.25
 
 def are_local(job: Job) -> bool:
     """Whether the job's orbitals lie on about as few atoms as localized ones do."""
-    return float((populations(job) ** 2).sum()) > _LOCAL * job.n
+    return float(fused(lambda q: (q * q).sum(), populations(job))) > _LOCAL * job.n
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +55,19 @@ class LocalBasis(Basis):
         """From a rotation to local orbitals, or None if the job's own are local."""
         xp = job.device.xp
         local = job if rotation is None else job.rotated(rotation)
-        leading = (local.coeff * local.rough_s_coeff).argmax(0)
+        leading = fused(lambda c, sc: (c * sc).argmax(0), local.coeff, local.rough_s_coeff)
         order = xp.argsort(leading, kind="stable")
-        rotation = xp.eye(job.n) if rotation is None else rotation
-        return cls(local.reordered(order), rotation.take(order, axis=1), order)
+        rotation = identity(xp, job.n) if rotation is None else rotation
+        return cls(local.reordered(order), gather(rotation, order, 1), order)
 
     def inward(self, rotation: Array, keep_order: bool = False) -> Array:
         turned = self.rotation.T @ rotation
-        return turned.take(self.order, axis=1) if keep_order else self.compact(turned)
+        return gather(turned, self.order, 1) if keep_order else self.compact(turned)
 
     def outward(self, rotation: Array, keep_order: bool = False) -> Array:
         turned = self.rotation @ rotation
-        return turned.take(namespace(turned).argsort(self.order), axis=1) if keep_order else turned
+        return gather(turned, namespace(turned).argsort(self.order), 1) if keep_order else turned
 
     def compact(self, rotation: Array) -> Array:
-        return rotation.take(namespace(rotation).argsort(abs(rotation).argmax(0), kind="stable"), 1)
+        leading = fused(lambda rotation: abs(rotation).argmax(0), rotation)
+        return gather(rotation, namespace(rotation).argsort(leading, kind="stable"), 1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, beside, namespace
+from gpuloc.device import Array, beside, diagonal_of, fused, namespace, packed
 from gpuloc.errors import InputError
 
 # Coefficients printed to four decimals stay within this of orthonormal.
@@ -69,9 +69,9 @@ def check_orthonormal(coeff: Array, s_coeff: Array, name: str) -> None:
     if not coeff.size:
         return
     with np.errstate(all="ignore"):
-        metric = coeff.astype(s_coeff.dtype, copy=False).T @ s_coeff
-    metric.reshape(-1)[:: len(metric) + 1] -= 1
-    deviation = float(abs(metric).max())
+        metric = packed(coeff, s_coeff.dtype).T @ s_coeff
+    fused(lambda norms: norms - 1, diagonal_of(metric), out=diagonal_of(metric))
+    deviation = float(fused(lambda excess: abs(excess).max(), metric))
     if not deviation <= PRINT_ROUNDING:
         raise InputError(
             f"{name} is not orthonormal: the largest deviation of CᵀSC from 1 is "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import Array, assign, fused, gather, joined, packed
 from gpuloc.device.linalg import cholesky, eigh, solve_triangular
 from gpuloc.device.pivoting import cholesky_pivots
 from gpuloc.functionals import Job
@@ -54,15 +54,15 @@ def scdm_guess(job: Job) -> Array:
     xp, n = job.device.xp, job.n
     candidates = _hybrids(job)
     if n > LARGE and len(candidates) > _CANDIDATES * n:
-        fullest = xp.argsort(-(candidates * candidates).sum(1))[: int(_CANDIDATES * n)]
+        fullest = xp.argsort(fused(lambda c: (-c * c).sum(1), candidates))[: int(_CANDIDATES * n)]
         try:
-            return _nearest_rotation(_independent(candidates.take(fullest, axis=0)), 1e-4)
+            return _nearest_rotation(_independent(gather(candidates, fullest)), 1e-4)
         except np.linalg.LinAlgError:
             pass  # These orbitals reach beyond the fullest hybrids, so all hybrids are needed.
     try:
         return _nearest_rotation(_independent(candidates), 1e2 * np.finfo(candidates.dtype).eps)
     except np.linalg.LinAlgError:
-        return _nearest_rotation(_independent(candidates.astype(np.float64)), 0.0)
+        return _nearest_rotation(_independent(packed(candidates, np.float64)), 0.0)
 
 
 def bytes_needed(nao: int, n: int) -> int:
@@ -76,30 +76,28 @@ def _hybrids(job: Job) -> Array:
     for aos, overlap in like_atoms(job.shells, ("int1e_ovlp",)):
         values, axes = np.linalg.eigh(overlap)
         orthonormal = (axes * (values > 1e-8) / np.sqrt(values.clip(1e-8))).T
-        blocks.append(put(orthonormal.astype(dtype)) @ job.rough_s_coeff.take(put(aos), axis=0))
+        blocks.append(put(orthonormal.astype(dtype)) @ gather(job.rough_s_coeff, put(aos)))
         weights.append(irregular(job.mol.natm)[job.shells.ao_atoms[aos]].ravel())
-    weight = put(np.concatenate(weights).astype(dtype))[:, None]
+    weight = np.concatenate(weights).astype(dtype)[:, None]
     # Weighting the neighbours unequally lifts the degeneracy of equivalent hybrids.
-    flat = xp.concatenate([block.reshape(-1, n) for block in blocks])
-    flat *= xp.sqrt(1 + weight)
+    flat = joined([block.reshape(-1, n) for block in blocks])
+    flat = fused(np.multiply, flat, put(np.sqrt(1 + weight)))
     metric, done = flat.T @ flat, 0
     for block in blocks:
         if block.shape[1] > 1:
             weighted = (block.reshape(-1, n) @ metric).reshape(block.shape)
-            block = (
-                xp.linalg.eigh(weighted @ block.transpose(0, 2, 1))[1].transpose(0, 2, 1) @ block
-            )
-        flat[done : done + block.size // n] = block.reshape(-1, n)
+            axes = xp.linalg.eigh(weighted @ packed(block.swapaxes(1, 2)))[1]
+            block = packed(axes.swapaxes(1, 2)) @ block
+        assign(flat[done : done + block.size // n], block.reshape(-1, n))
         done += block.size // n
-    flat *= 1 + 1e-3 * weight
-    return flat
+    return fused(np.multiply, flat, put(1 + 1e-3 * weight))
 
 
 def _independent(candidates: Array) -> Array:
     """The n most independent rows of `candidates` (rows, n), normalized."""
-    pivots = cholesky_pivots(candidates @ candidates.T, candidates.shape[1])
-    chosen = candidates.take(pivots, axis=0)
-    return chosen / namespace(chosen).sqrt((chosen * chosen).sum(1))[:, None]
+    chosen = gather(candidates, cholesky_pivots(candidates @ candidates.T, candidates.shape[1]))
+    squares = fused(lambda rows: (rows * rows).sum(1), chosen)[:, None]
+    return fused(lambda rows, squares: rows / np.sqrt(squares), chosen, squares)
 
 
 def _nearest_rotation(rows: Array, least: float) -> Array:
@@ -111,9 +109,9 @@ def _nearest_rotation(rows: Array, least: float) -> Array:
     values, vectors = eigh(rows @ rows.T)
     if not float(values[0]) > least:
         raise np.linalg.LinAlgError("the rows are nearly dependent")
-    vectors *= values**-0.25
-    rotation = (rows.T @ (vectors @ vectors.T)).astype(np.float64, copy=False)
+    vectors = fused(lambda vectors, values: vectors * values**-0.25, vectors, values)
+    rotation = packed(rows.T @ (vectors @ vectors.T), np.float64)
     if rows.dtype == np.float64:
         return polish(rotation)
     # A Cholesky QR step removes what float32 left, and moves the columns by no more than that.
-    return solve_triangular(cholesky(rotation.T @ rotation), rotation.T).T
+    return packed(solve_triangular(cholesky(rotation.T @ rotation), rotation.T).T)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, like, select, to_host
+from gpuloc.device import Array, gather, like, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
@@ -153,8 +153,8 @@ def localize(
             job = Job(
                 mol=own,
                 shells=shells,
-                coeff=place.put(orbitals).take(order, axis=0),
-                occupied=None if defining is orbitals else place.put(defining).take(order, axis=0),
+                coeff=gather(place.put(orbitals), order),
+                occupied=None if defining is orbitals else gather(place.put(defining), order),
                 budget=replace(budget, available=budget.available - 12 * nao * n),
                 h=options.h,
                 fragments=atoms,
@@ -176,7 +176,7 @@ def localize(
     with place:
         result = _run(job, method, options, region, ranks, (orbitals, defining))
         rotation = place.put(result.rotation)
-        coeff = (job.coeff @ rotation).take(place.put(np.argsort(shells.order)), axis=0)
+        coeff = gather(job.coeff @ rotation, place.put(np.argsort(shells.order)))
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
     warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import Array, Budget, Device
-from gpuloc.device.memory import parse_size, resident_memory
+from gpuloc.device.memory import parse_size
 from gpuloc.driver.checks import is_whole
 from gpuloc.errors import InputError
 from gpuloc.operators import HFunction
@@ -93,8 +93,7 @@ class Options:
     def budget(self, device: Device) -> Budget:
         """What a job may allocate on `device`."""
         limit = None if self.max_memory is None else parse_size(self.max_memory)
-        used = 0 if device.is_gpu else resident_memory()
-        return Budget.plan(device.free_memory(), used, limit, device.name)
+        return Budget.plan(device.free_memory(), device.memory_in_use(), limit, device.name)
 
     def random_rotation(self, xp: Any, n: int, number: int) -> Array:
         """The random start of this number."""

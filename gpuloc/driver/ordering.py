@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, multiply
+from gpuloc.device import Array, fetch, fused, gather, kernels, multiply, put_rows
 from gpuloc.driver.guess import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
@@ -25,7 +25,7 @@ def populations(job: Job, rotation: Array | None = None) -> Array:
     if rotation is not None:
         sides = [multiply(side.T, rotation, _ACCURACY * bool(job.accuracy)) for side in sides]
     bounds = job.device.put(job.shells.atom_bounds)
-    return kernels(job.coeff).segment_sums(sides[0] * sides[1], bounds)
+    return kernels(job.coeff).segment_sums(fused(np.multiply, *sides), bounds)
 
 
 class Ordering:
@@ -33,7 +33,7 @@ class Ordering:
 
     def __init__(self, job: Job) -> None:
         self.job, self.accuracy = job, _ACCURACY * bool(job.accuracy)
-        self.weights = job.device.put(1 + irregular(len(_PROBES) * job.mol.natm))
+        self.weights = job.device.put(1 + irregular(len(_PROBES) * job.mol.natm))[:, None]
 
     @cached_property
     def probes(self) -> Array:
@@ -48,27 +48,34 @@ class Ordering:
 
         A trace of the probes sets apart the members of a p or d shell.
         """
-        job, put = self.job, self.job.device.put
-        images = job.device.xp.empty_like(job.coeff)
+        job, put, accuracy = self.job, self.job.device.put, 1e3 * self.job.accuracy
+        images = job.device.xp.empty(job.coeff.shape)
         for aos, energy in like_atoms(job.shells, ("int1e_kin", "int1e_nuc")):
             own = put(aos)
-            images[own] = put(energy) @ job.coeff.take(own, axis=0)
-        matrix = multiply(self.probes, 1e-4 * self.weights[:, None] * self.probes, job.accuracy)
-        return matrix + multiply(job.coeff, images, job.accuracy)
+            own_images = put(energy) @ gather(job.coeff, own)
+            put_rows(images, own.reshape(-1), own_images.reshape(-1, job.n))
+        weighted = fused(lambda w, values: 1e-4 * w * values, self.weights, self.probes)
+        matrix = multiply(self.probes, weighted, accuracy, symmetric=True)
+        return multiply(job.coeff, images, accuracy, onto=matrix, symmetric=True)
 
     def arrange(self, rotation: Array) -> Array:
         """The rotation with its columns ordered and signed.
 
         Orbitals come by their leading atom, and there by falling population.
         """
-        job, xp, put = self.job, self.job.device.xp, self.job.device.put
-        shares = populations(job, rotation).take(put(np.argsort(job.shells.atom_order)), axis=0)
-        shares *= put(1 + 1e-3 * irregular(job.mol.natm))[:, None]
+        job, put, atoms = self.job, self.job.device.put, self.job.shells.atom_order
+        bias = put(1 + 1e-3 * irregular(job.mol.natm)[atoms])[:, None]
+        shares = fused(np.multiply, populations(job, rotation), bias)
         values = multiply(self.probes.T, rotation, self.accuracy)
-        size = self.weights @ (values * values)
-        key = shares.argmax(0) - 0.1 * xp.tanh(shares.max(0)) - 2e-4 * size / (1 + size)
-        signs = xp.where(self.weights @ (values * values * values) < 0, -1.0, 1.0)
-        return xp.take(rotation * signs, xp.argsort(key), axis=1)
+        leading, share, size, skew = fetch(
+            fused(lambda shares: shares.argmax(0), shares),
+            fused(lambda shares: shares.max(0), shares),
+            fused(lambda w, v: (w * v * v).sum(0), self.weights, values),
+            fused(lambda w, v: (w * v * v * v).sum(0), self.weights, values),
+        )
+        order = np.argsort(atoms[leading] - 0.1 * np.tanh(share) - 2e-4 * size / (1 + size))
+        signs = put(np.where(skew < 0, -1.0, 1.0)[order])
+        return fused(np.multiply, gather(rotation, put(order), 1), signs)
 
 
 def _frame(coords: np.ndarray) -> np.ndarray:

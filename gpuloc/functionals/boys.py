@@ -1,6 +1,7 @@
 """Foster-Boys: o_F = x, y, z. With h = x² this minimizes Σ_i <r²>_i − <r>_i²."""
 
-from gpuloc.device import Array
+from gpuloc.device import Array, fetch, fused, packed
+from gpuloc.device.linalg import inner
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
 from gpuloc.operators.banded import few_matrices, few_matrices_bytes
@@ -18,13 +19,17 @@ def _build(job: Job) -> Built:
     shells, accuracy, batch = job.shells, job.accuracy, job.budget.batch
     origin = job.device.put(shells.origin)[:, None]
     matrices = moments.matrices(shells, job.coeff, accuracy, batch)
-    second, matrices = float(matrices[4].trace()), matrices[:4].copy()
+    second = float(fused(lambda d: d.sum(), matrices[4].diagonal()))
+    matrices = packed(matrices[:4], copy=True)
     # Only for x² are the orbitals independent of the origin.
     dipoles = matrices[1:] if job.h.exponent == 2 else matrices[1:] + origin[:, None] * matrices[0]
 
     def report(rotation: Array) -> tuple[float, float]:
-        found = moments.expectations(matrices, rotation, 100 * accuracy)
-        value = job.h.value(found[1:] + origin * found[0]).sum()
-        return float(value), second - float((found[1:] ** 2).sum())
+        found = moments.expectations(matrices, rotation, accuracy)
+        centres = fused(lambda r, origin, norms: r + origin * norms, found[1:], origin, found[0])
+        value, squares = fetch(
+            fused(lambda values: values.sum(), job.h.value(centres)), inner(found[1:], found[1:])
+        )
+        return value, second - squares
 
     return Built(few_matrices(dipoles, batch), report)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device, to_host
+from gpuloc.device import Array, Budget, Device, gather, packed, to_host
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 from gpuloc.operators import HFunction, Operators
@@ -66,7 +66,7 @@ class Job:
         if not self.accuracy:
             return self.s_coeff
         rough = moments.overlaps(self.shells, self.shells, self.coeff, 1e-6, self.budget.batch)
-        return rough.astype(np.float32)
+        return packed(rough, np.float32)
 
     def on_host(self, coeff: Array) -> np.ndarray:
         """Coefficients from the device, in the order of the AOs of `mol`, for PySCF to use."""
@@ -78,8 +78,8 @@ class Job:
 
     def reordered(self, order: Array) -> "Job":
         """The same job over its orbitals in another order."""
-        job = self.over(self.coeff.take(order, axis=1))
-        vars(job)["rough_s_coeff"] = self.rough_s_coeff.take(order, axis=1)
+        job = self.over(gather(self.coeff, order, 1))
+        vars(job)["rough_s_coeff"] = gather(self.rough_s_coeff, order, 1)
         return job
 
     def over(self, coeff: Array) -> "Job":

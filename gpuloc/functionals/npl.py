@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuloc.device import Array
+from gpuloc.device import Array, fused, gather
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import far_field, nuclear
 from gpuloc.integrals.pairs import ShellPairs
@@ -12,6 +12,8 @@ from gpuloc.operators import Dense, Screened
 # region of a protein, where transforming whole AO matrices takes more multiply-adds than this.
 DENSE_ORBITALS = 150
 _DENSE_WORK = 3e10
+# The rounding of a tile's factors allows no smaller error in its integrals than this.
+_BEST_ACCURACY = 3e-12
 
 
 def plan(job: Job) -> Plan | None:
@@ -22,20 +24,22 @@ def plan(job: Job) -> Plan | None:
     n, nao, batch, shells = job.n, job.nao, job.budget.batch, job.shells
     # Every rank plans for the largest share, so that all choose the same form.
     count = -(-len(nuclei) // job.ranks)
-    potentials = nuclear.Potentials(shells)
+    # A tighter tolerance than the default gets more accurate integrals.
+    accuracy = max(10 * job.accuracy, _BEST_ACCURACY) if job.accuracy else far_field.ACCURACY
+    potentials = nuclear.Potentials(shells, least=0.01 * accuracy)
     # A rotation of the orbitals leaves these as they are.
-    pairs = ShellPairs.of(shells, job.coeff, batch)
+    pairs = ShellPairs.of(shells, job.coeff, batch, accuracy)
 
     def scaled(job: Job) -> Array:
         shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))
-        return job.coeff / pairs.norms[job.device.put(shell_of), None]
+        return fused(np.divide, job.coeff, gather(pairs.norms, job.device.put(shell_of))[:, None])
 
     def dense(job: Job) -> Built:
         tensor = nuclear.tensor(potentials, pairs, own, scaled(job), job.budget.batch, job.progress)
         return Built(Dense(tensor, job.budget.batch))
 
     def screened(job: Job) -> Built:
-        tiles = far_field.build(potentials, pairs, own, job.budget.batch, job.progress)
+        tiles = far_field.build(potentials, pairs, own, job.budget.batch, job.progress, accuracy)
         bounds = job.device.put(shells.atom_bounds)
         return Built(Screened(tiles, scaled(job), bounds, job.budget.batch))
 
@@ -43,7 +47,7 @@ def plan(job: Job) -> Plan | None:
     small = n <= DENSE_ORBITALS and nao * nao * n * count <= _DENSE_WORK
     if n <= 2 or (small and job.budget.fits(whole.memory)):
         return whole
-    stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch)
+    stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch, accuracy)
     memory = stored + max(building, Screened.bytes_needed(n, count, nao, batch))
     if job.budget.fits(memory) or memory < whole.memory:
         return Plan(memory, screened, needs_local_orbitals=True)

@@ -6,44 +6,68 @@ and a pivoted QR of its sketch picks the skeleton: the nuclei whose potentials s
 the others. The tile's other pairs are then computed with the skeleton alone.
 """
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, namespace, to_host
+from gpuloc.device import (
+    Array,
+    assign,
+    fused,
+    gather,
+    identity,
+    kernels,
+    namespace,
+    native,
+    nonzero,
+    packed,
+    running_sums,
+    to_host,
+)
+from gpuloc.device.linalg import solve_triangular
 from gpuloc.device.native import LANES
 from gpuloc.device.pivoting import skeletons
-from gpuloc.device.tiles import MOST_PRECISE_RANK, MOST_RANK, PANEL, SEGMENT, Tile, TileSet
+from gpuloc.device.searches import first_places
+from gpuloc.device.tiles import MOST_PRECISE_RANK, MOST_RANK, PANEL, SEGMENT, TileSet, pack_tiles
 from gpuloc.errors import GpulocError
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
 
-# A stored integral is good to about this, for AOs that are scaled by `ShellPairs.norms`.
+# By default a stored integral is good to this, for AOs that are scaled by `ShellPairs.norms`.
 ACCURACY = 1e-10
-# What a skeleton may leave of another nucleus' column, which has thousands of integrals.
-_RESIDUAL = 30 * ACCURACY
+# A skeleton may leave this many times as much of another nucleus' column of thousands of integrals.
+_RESIDUAL = 30
 # A pair of this size or more is always in the sample, and others have at least this chance.
-_SURE_SIZE, _LEAST_CHANCE = 0.1, 1 / 8
+_SURE_SIZE, _LEAST_CHANCE = 1e-3, 1 / 8
+_GOLDEN = (5**0.5 - 1) / 2
 # A tile with fewer pairs of shells than this is sampled whole, and a larger one has this many.
 _LEAST_SAMPLE = 400
 # A sketch has this many rows, or more where that leaves too few beyond the rank that it finds.
-_SKETCH_ROWS, _SPARE_ROWS = 240, 24
-# For planning memory: the rank of a tile, and the columns that a pair needs for each digit.
-_USUAL_RANK, _COLUMNS_A_DIGIT = 220, 19
+_SKETCH_ROWS, _SPARE_ROWS = 288, 24
+# For planning memory: the rank of a tile, the columns that a pair needs for each digit, and the
+# digits that it has beyond its estimated size.
+_USUAL_RANK, _COLUMNS_A_DIGIT, _MORE_DIGITS = 240, 22, 1.5
 
 
-def bytes_needed(pairs: ShellPairs, nuclei: int, count: int, batch: int) -> tuple[int, int]:
+def bytes_needed(
+    pairs: ShellPairs, nuclei: int, count: int, batch: int, accuracy: float = ACCURACY
+) -> tuple[int, int]:
     """About what the tiles of `count` operators keep, and what building them takes beside it."""
-    xp, rank = namespace(pairs.sizes), min(count, _USUAL_RANK) + PANEL
-    columns = _COLUMNS_A_DIGIT * xp.log10(pairs.sizes / ACCURACY)
-    precise = xp.clip(columns - 6.7 * _COLUMNS_A_DIGIT, 0, rank)
-    each = 4 * xp.clip(columns, PANEL, rank) + 8 * precise + 8 + rank / SEGMENT
-    stored = float((each * (pairs.rows[1:] - pairs.rows[:-1])).sum())
+    rank = min(count, _USUAL_RANK) + PANEL
+
+    def total(sizes: Array, tops: Array, bottoms: Array) -> Array:
+        columns = _COLUMNS_A_DIGIT * (np.log(sizes / accuracy) / math.log(10) + _MORE_DIGITS)
+        precise = (columns - 6.7 * _COLUMNS_A_DIGIT).clip(0, min(rank, MOST_PRECISE_RANK))
+        each = 4 * columns.clip(PANEL, rank) + 8 * precise + (8 + rank / SEGMENT)
+        return (each * (bottoms - tops)).sum()
+
+    stored = float(fused(total, pairs.sizes, pairs.rows[:-1], pairs.rows[1:]))
     stored += (len(pairs.bounds) - 1) * (count + LANES) * (4 * rank + 8 * MOST_PRECISE_RANK)
     longest = int(np.diff(pairs.row_bounds).max(initial=0))
     sketches = 16 * min(nuclei + 2 * _SPARE_ROWS, _SKETCH_ROWS) * (nuclei + LANES)
-    building = 16 * longest * (min(nuclei, _USUAL_RANK) + LANES) + max(batch, 2 * sketches)
-    return int(stored), building + 72 * pairs.row_bounds[-1]
+    building = 16 * longest * (min(nuclei, _USUAL_RANK) + LANES) + batch + max(batch, 2 * sketches)
+    return int(stored), building + 48 * pairs.row_bounds[-1]
 
 
 def build(
@@ -52,52 +76,67 @@ def build(
     fragments: list[np.ndarray],
     batch: int,
     progress: Callable[[str, str], None],
+    accuracy: float = ACCURACY,
 ) -> TileSet:
     """One operator for each fragment, for AOs that are scaled by `pairs.norms`."""
     shells, xp = potentials.shells, namespace(pairs.rows)
     nuclei = potentials.nuclei(np.concatenate(fragments))
     members = shells.device.put(np.cumsum([0, *map(len, fragments)]))
-    ao_pairs, tiles = pairs.ao_pairs(shells), []
-    for number, (pivots, far) in enumerate(_skeletons(potentials, pairs, nuclei, batch)):
+    ao_pairs, tiles, waiting = pairs.ao_pairs(shells), [], []
+    found = _skeletons(potentials, pairs, nuclei, _RESIDUAL * accuracy, batch)
+    for number, (pivots, far) in enumerate(found):
         progress("integrals", f"{number + 1}/{len(pairs.bounds) - 1}")
         if not len(pivots):
             continue
-        # The integrals with the skeleton, times `mixing`, times `far`, are those with all nuclei.
-        mixing = xp.linalg.inv(far.take(pivots, axis=1))
-        if len(fragments) < nuclei.shape[1]:
-            mixing, far = _summed(mixing, far, members)
-        rank = -(-len(far) // PANEL) * PANEL
-        lengths = xp.sqrt((far * far).sum(1))
-        padded_far = xp.zeros((rank, -(-len(fragments) // LANES) * LANES))
-        padded_far[: len(far), : len(fragments)] = far[:, : len(fragments)] / lengths[:, None]
-
         part = slice(*pairs.bounds[number : number + 2])
         top, bottom = pairs.row_bounds[number : number + 2]
-        own = Rows(
-            pairs.first[part], pairs.second[part], pairs.rows[part] - top, pairs.weights[part]
-        )
-        aos = xp.zeros((2, -(-(bottom - top) // SEGMENT) * SEGMENT), np.int64)
-        aos[:, : bottom - top] = ao_pairs[:, top:bottom]
-        values = potentials.values(own, nuclei.take(pivots, axis=1), aos.shape[1])
-        padded_mixing = xp.zeros((values.shape[1], rank))
-        padded_mixing[: len(mixing), : len(far)] = mixing * lengths
-        tiles.append(Tile.of(values @ padded_mixing, padded_far, aos, shells.nao, ACCURACY))
-    return TileSet(tiles, len(fragments))
+        starts = fused(lambda rows, top=top: rows - top, pairs.rows[part])
+        own = Rows(pairs.first[part], pairs.second[part], starts, pairs.weights[part])
+        aos = xp.zeros((2, -(-(bottom - top) // SEGMENT) * SEGMENT), np.int32)
+        assign(aos[:, : bottom - top], ao_pairs[:, top:bottom])
+        mixing, far = _factors(pivots, far, members if len(fragments) < nuclei.shape[1] else None)
+        skeleton = gather(nuclei, pivots, 1)
+        waiting.append((potentials.values(own, skeleton, aos.shape[1]) @ mixing, far, aos))
+        if sum(values.nbytes for values, _, _ in waiting) > batch:
+            tiles += pack_tiles(waiting, shells.nao, accuracy)
+            waiting.clear()
+    return TileSet(tiles + pack_tiles(waiting, shells.nao, accuracy), len(fragments), accuracy)
+
+
+def _factors(pivots: Array, far: Array, members: Array | None) -> tuple[Array, Array]:
+    """The integrals with the skeleton, times these two, are those of all operators.
+
+    Both are padded with zeros, and the second has rows of length 1. With `members`, each operator
+    is the sum of the nuclei from one of its entries to the next.
+    """
+    xp = namespace(far)
+    mixing = solve_triangular(gather(far, pivots, 1).T, identity(xp, len(far))).T
+    if members is not None:
+        far = packed(kernels(far).segment_sums(packed(far.T), members).T)
+        if len(far) > far.shape[1]:
+            mixing, far = mixing @ far, identity(xp, far.shape[1])
+    rank, width = far.shape
+    squares, panels = fused(lambda far: (far * far).sum(1), far), -(-rank // PANEL)
+    first = xp.zeros((-(-len(mixing) // LANES) * LANES, panels * PANEL))
+    second = xp.zeros((panels * PANEL, -(-width // LANES) * LANES))
+    fused(lambda a, s: a * np.sqrt(s), mixing, squares, out=first[: len(mixing), :rank])
+    fused(lambda a, s: a / np.sqrt(s + 1e-300), far, squares[:, None], out=second[:rank, :width])
+    return first, second
 
 
 def _skeletons(
-    potentials: Potentials, pairs: ShellPairs, nuclei: Array, batch: int
+    potentials: Potentials, pairs: ShellPairs, nuclei: Array, residual: float, batch: int
 ) -> Iterator[tuple[Array, Array]]:
     """Each tile's skeleton nuclei, and the factor that leads from them to all nuclei."""
     xp, count = namespace(nuclei), nuclei.shape[1]
     sample, bounds = _sample(potentials, pairs)
 
     def factorize(numbers: range, rows: int) -> list[tuple[Array, Array]]:
-        sketches = xp.zeros((len(numbers), -(-count // LANES), rows // 3 * 3 + 3, LANES))
+        sketches = native.zeros(xp, (len(numbers), -(-count // LANES), rows // 3 * 3 + 3, LANES))
         for place, number in enumerate(numbers):
             own = Rows(*(a[bounds[number] : bounds[number + 1]] for a in vars(sample).values()))
             potentials.sketch(own, nuclei, sketches[place])
-        found = skeletons(sketches, _RESIDUAL)
+        found = skeletons(sketches, residual)
         for place, number in enumerate(numbers):
             if (rank := len(found[place][0])) > MOST_RANK:
                 raise GpulocError(
@@ -117,34 +156,30 @@ def _skeletons(
 def _sample(potentials: Potentials, pairs: ShellPairs) -> tuple[Rows, list[int]]:
     """The sampled pairs, weighted to stand for all, and where each tile's begin among them."""
     xp, put = namespace(pairs.rows), potentials.shells.device.put
-    bounds = put(np.array(pairs.bounds))
+    bounds, numbers = put(np.array(pairs.bounds)), xp.arange(len(pairs.sizes))
     floors = put(np.maximum(_LEAST_CHANCE, _LEAST_SAMPLE / np.diff(pairs.bounds)))
-    tiles = xp.searchsorted(bounds, xp.arange(len(pairs.sizes)), side="right") - 1
-    chances = xp.minimum(xp.maximum(pairs.sizes / _SURE_SIZE, floors[tiles]), 1)
+    tiles = xp.searchsorted(bounds[1:], numbers, side="right")
     # A shell's tight primitives put a little of a pair's charge on its own nucleus, however far
     # that is from the tile. So the largest pair of each shell in each tile is always sampled.
-    count, numbers = len(pairs.norms), xp.arange(len(chances), dtype=np.int32)
-    earliest = xp.full((len(bounds) - 1) * count, len(chances), np.int32)
-    for shells in (pairs.first, pairs.second):
-        xp.minimum.at(earliest, tiles * count + shells, numbers)
-    for shells in (pairs.first, pairs.second):
-        chances = xp.where(earliest[tiles * count + shells] == numbers, 1.0, chances)
+    count = len(pairs.norms)
+    keys = [
+        fused(lambda t, s: t * count + s, tiles, shells) for shells in (pairs.first, pairs.second)
+    ]
+    earliest = first_places(keys, (len(bounds) - 1) * count)
+
+    def chance(sizes: Array, floors: Array, tiles: Array, own: Array, *others: Array) -> Array:
+        earliest, first, second = others
+        leads = (earliest.take(first) == own) | (earliest.take(second) == own)
+        return np.where(leads, 1.0, (sizes / _SURE_SIZE).clip(floors.take(tiles), 1))
+
+    chances = fused(chance, pairs.sizes, floors, tiles, numbers, earliest, *keys)
     # Multiples of the golden ratio spread the sample evenly over each tile's list.
-    kept = xp.flatnonzero(xp.arange(len(chances)) * 0.6180339887498949 % 1 < chances)
-    heights = pairs.rows[kept + 1] - pairs.rows[kept]
+    kept = nonzero(fused(lambda own, chances: own * _GOLDEN % 1 < chances, numbers, chances))
+    heights = fused(lambda rows, kept: rows.take(kept + 1) - rows.take(kept), pairs.rows, kept)
     sample = Rows(
-        first=pairs.first[kept],
-        second=pairs.second[kept],
-        starts=xp.cumsum(heights) - heights,
-        weights=pairs.weights[kept] / xp.sqrt(chances[kept]),
+        first=gather(pairs.first, kept),
+        second=gather(pairs.second, kept),
+        starts=running_sums(heights)[:-1],
+        weights=gather(fused(lambda w, c: w / np.sqrt(c), pairs.weights, chances), kept),
     )
     return sample, to_host(xp.searchsorted(kept, bounds)).tolist()
-
-
-def _summed(mixing: Array, far: Array, members: Array) -> tuple[Array, Array]:
-    """The two factors for operators that each sum some nuclei, with no higher rank than needed."""
-    xp = namespace(far)
-    summed = xp.ascontiguousarray(kernels(far).segment_sums(xp.ascontiguousarray(far.T), members).T)
-    if len(summed) <= summed.shape[1]:
-        return mixing, summed
-    return mixing @ summed, xp.eye(summed.shape[1])

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, Panels, kernels, multiply, namespace, native
+from gpuloc.device import Array, Panels, joined, kernels, multiply, multiply_to_panels, native
 from gpuloc.integrals.shells import Shells
 
 # The operators are 1, x, y, z and r², in this order and about the centre of the atoms.
@@ -68,9 +68,10 @@ def slabs(
 def overlaps(shells: Shells, other: Shells, coeff: Array, error: float, batch: int) -> Array:
     """<ν|i> for each AO ν of `other`, and the orbitals `coeff` in the AOs of `shells`."""
     orbitals = Panels.of(coeff, precise=error < 1e-6) if error else coeff
-    out = shells.device.xp.empty((other.nao, coeff.shape[1]))
+    out = shells.device.xp.zeros((other.nao, coeff.shape[1]))
     for rows, slab in slabs(shells, other, 1, error, batch):
-        out[rows] = multiply(slab[0], orbitals, error)
+        own = Panels.of(slab[0], precise=error < 1e-6) if error else slab[0]
+        multiply(own, orbitals, error, onto=out[rows])
     return out
 
 
@@ -81,16 +82,16 @@ def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
     for rows, slab in slabs(shells, shells, MOMENTS, error, max(batch, 48 * shells.nao * n // 4)):
         own = Panels.of(coeff[rows]) if error else coeff[rows]
         for matrix, part in zip(out, slab, strict=True):
-            matrix += multiply(own, multiply(part, orbitals, error), error)
-    for matrix in out:
-        matrix[...] = 0.5 * (matrix + matrix.T)
+            # A slab's share is not symmetric, but the sum of all shares is.
+            half = (multiply_to_panels if error else multiply)(part, orbitals, error)
+            multiply(own, half, error, onto=matrix, symmetric=True)
     return out
 
 
 def expectations(operators: Array, rotation: Array, error: float) -> Array:
     """(r, n) the diagonals of the symmetric `operators` (r, n, n) after a rotation."""
     turn, dots = Panels.of(rotation) if error else rotation, kernels(rotation).column_dots
-    return namespace(rotation).stack([dots(multiply(m, turn, error), rotation) for m in operators])
+    return joined([dots(multiply(m, turn, error), rotation)[None] for m in operators])
 
 
 def bytes_needed(nao: int, n: int, batch: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from pyscf import gto, lib
 from scipy.special import hyp1f1
 
-from gpuloc.device import Array, kernels, namespace, native, to_host
+from gpuloc.device import Array, assign, fused, kernels, namespace, native, to_host
 from gpuloc.device.native import LANES
 from gpuloc.integrals.pairs import ShellPairs
 from gpuloc.integrals.shells import Shells
@@ -47,7 +47,7 @@ class Potentials:
     def values(self, pairs: Rows, nuclei: Array, rows: int) -> Array:
         """(rows, nuclei padded to a multiple of 16) the integrals; other elements are 0."""
         xp, nuclei = namespace(nuclei), _padded(nuclei)
-        out = xp.zeros((rows, nuclei.shape[1]))
+        out = native.zeros(xp, (rows, nuclei.shape[1]))
         if not self.shells.compiled:
             places, values = self._from_pyscf(pairs, to_host(nuclei))
             out[xp.asarray(places)] = xp.asarray(values)
@@ -119,11 +119,8 @@ def tensor(
     xp, (nao, n), shells = namespace(coeff), coeff.shape, potentials.shells
     atoms = np.concatenate(fragments)
     owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
-    first, second = pairs.ao_pairs(shells)
-    places, rows = (
-        first * nao + second,
-        Rows(pairs.first, pairs.second, pairs.rows[:-1], pairs.weights),
-    )
+    places = fused(lambda a, b: a.astype(np.int64) * nao + b, *pairs.ao_pairs(shells))
+    rows = Rows(pairs.first, pairs.second, pairs.rows[:-1], pairs.weights)
     out, size = xp.zeros((len(fragments), n, n)), max(1, batch // (8 * nao * nao))
     for start in range(0, len(atoms), LANES):
         values = potentials.values(
@@ -150,7 +147,7 @@ def tensor_bytes(pairs: ShellPairs, nao: int, n: int) -> int:
 def _padded(nuclei: Array) -> Array:
     """With nuclei of no charge added, up to a multiple of 16."""
     padded = namespace(nuclei).zeros((4, -(-nuclei.shape[1] // LANES) * LANES))
-    padded[:, : nuclei.shape[1]] = nuclei
+    assign(padded[:, : nuclei.shape[1]], nuclei)
     return padded
 
 

@@ -5,10 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, kernels, namespace, to_host
+from gpuloc.device import (
+    Array,
+    fetch,
+    fused,
+    gather,
+    joined,
+    kernels,
+    namespace,
+    nonzero,
+    running_sums,
+)
 from gpuloc.integrals.shells import Shells, compact_groups
 
-# A pair whose estimated size is below this is left out.
+# By default, a pair whose estimated size is below this is left out.
 LEAST_SIZE = 1e-10
 # A tile has the pairs near about this many AOs, but near no more than this many atoms. Larger
 # tiles have a higher rank, and smaller ones spend more on their factors over all the nuclei.
@@ -41,52 +51,77 @@ class ShellPairs:
     row_bounds: list[int]
 
     @classmethod
-    def of(cls, shells: Shells, coeff: Array, batch: int) -> "ShellPairs":
+    def of(
+        cls, shells: Shells, coeff: Array, batch: int, least: float = LEAST_SIZE
+    ) -> "ShellPairs":
         xp, put = namespace(coeff), shells.device.put
-        widths = put(np.diff(shells.starts))
-        squares = kernels(coeff).segment_sums((coeff * coeff).sum(1)[:, None], put(shells.starts))
-        norms = xp.sqrt(squares[:, 0] / widths + 1e-60)
-        first, second, sizes = _significant(shells, norms, batch)
+        widths, squares = put(np.diff(shells.starts)), fused(lambda c: (c * c).sum(1), coeff)
+        squares = kernels(coeff).segment_sums(squares[:, None], put(shells.starts))[:, 0]
+        norms = fused(lambda squares, widths: np.sqrt(squares / widths + 1e-60), squares, widths)
+        first, second, sizes = _significant(shells, norms, least, batch)
         tiles, count = _tile_numbers(shells, first, second, batch)
-        levels = xp.clip(-xp.log(sizes) / _LEVEL, 0, _LEVELS - 1).astype(np.int64)
-        order = xp.argsort(tiles * _LEVELS + levels, kind="stable")
-        first, second, sizes, tiles = first[order], second[order], sizes[order], tiles[order]
-        rows = xp.zeros(len(first) + 1, np.int64)
-        rows[1:] = xp.cumsum(widths[first] * widths[second])
+        keys = fused(
+            lambda tiles, sizes: tiles * _LEVELS + (np.log(sizes) // -_LEVEL).clip(0, _LEVELS - 1),
+            *(tiles, sizes),
+        )
+        order = xp.argsort(keys, kind="stable")
+        first, second, sizes, tiles = (gather(a, order) for a in (first, second, sizes, tiles))
+        rows = running_sums(fused(lambda w, a, b: w.take(a) * w.take(b), widths, first, second))
         bounds = xp.searchsorted(tiles, xp.arange(count + 1))
-        edges = np.unique(to_host(xp.stack([bounds, rows[bounds]])), axis=1).tolist()
-        weights = norms[first] * norms[second] * (1 + (first != second))
+        edges = np.unique(fetch(bounds, gather(rows, bounds)), axis=1).tolist()
+        weights = fused(
+            lambda n, a, b: n.take(a) * n.take(b) * (1 + (a != b)), norms, first, second
+        )
         return cls(first, second, sizes, weights, rows, norms, *edges)
 
     def ao_pairs(self, shells: Shells) -> Array:
-        """(2, rows) the two AOs of each row of integrals."""
+        """(2, rows) int32, the two AOs of each row of integrals."""
         xp, starts = namespace(self.rows), shells.device.put(shells.starts)
-        rows = xp.arange(self.row_bounds[-1])
-        pair = xp.searchsorted(self.rows, rows, side="right") - 1
-        within, second = rows - self.rows[pair], self.second[pair]
-        width = starts[second + 1] - starts[second]
-        along = within // width
-        return xp.stack([starts[self.first[pair]] + along, starts[second] + within - along * width])
+        rows, out = xp.arange(self.row_bounds[-1]), xp.empty((2, self.row_bounds[-1]), np.int32)
+        pair = xp.searchsorted(self.rows[1:], rows, side="right")
+        within = fused(lambda rows, tops, pair: rows - tops.take(pair), rows, self.rows, pair)
+        widths = gather(shells.device.put(np.diff(shells.starts)), self.second)
+        for side, own, part in ((0, self.first, np.floor_divide), (1, self.second, np.remainder)):
+            fused(
+                lambda firsts, widths, pair, within, part=part: (
+                    firsts.take(pair) + part(within, widths.take(pair))
+                ),
+                *(gather(starts, own), widths, pair, within),
+                out=out[side],
+            )
+        return out
 
 
-def _significant(shells: Shells, norms: Array, batch: int) -> tuple[Array, Array, Array]:
-    """The pairs with first ≥ second whose size is above LEAST_SIZE, and those sizes."""
+def _significant(
+    shells: Shells, norms: Array, least: float, batch: int
+) -> tuple[Array, Array, Array]:
+    """The pairs with first ≥ second whose size is above `least`, and those sizes."""
     xp, put, count = namespace(norms), shells.device.put, len(norms)
     kinds, table = _envelopes(shells)
-    steps, kinds, atoms = table.shape[2], put(kinds), put(shells.atoms)
-    by_first, by_second, table = kinds * (len(table) * steps), kinds * steps, put(table.ravel())
-    coords, found = put(shells.coords), []
+    steps, atoms, numbers = table.shape[2], put(shells.atoms), xp.arange(count)
+    by_first, by_second = put(kinds * (len(table) * steps)), put(kinds * steps)
+    coords, table, found = put(shells.coords), put(table.ravel()), []
     height = max(1, batch // (32 * count))
     for top in range(0, count, height):
         rows, end = slice(top, top + height), min(count, top + height)
-        distances = xp.sqrt(((coords[atoms[rows], None] - coords) ** 2).sum(2))
-        places = xp.minimum(distances / _STEP, steps - 1).astype(np.int64).take(atoms[:end], axis=1)
-        sizes = table.take(places + by_first[rows, None] + by_second[:end])
-        sizes *= norms[rows, None] * norms[:end]
-        lower = xp.arange(top, end)[:, None] >= xp.arange(end)
-        kept = xp.flatnonzero((sizes > LEAST_SIZE) & lower)
-        found.append((top + kept // end, kept % end, sizes.take(kept)))
-    first, second, sizes = (xp.concatenate(parts) for parts in zip(*found, strict=True))
+        own = gather(coords, atoms[rows])[:, None]
+        squares = fused(lambda a, b: ((a - b) * (a - b)).sum(2), own, coords)
+        places = fused(
+            lambda s: np.minimum(np.sqrt(s) / _STEP, steps - 1).astype(np.int64), squares
+        )
+        sizes = fused(
+            lambda table, places, a, b, norm_a, norm_b: (
+                table.take(places + a + b) * norm_a * norm_b
+            ),
+            *(table, gather(places, atoms[:end], 1), by_first[rows, None], by_second[:end]),
+            *(norms[rows, None], norms[:end]),
+        )
+        indices = numbers[rows, None], numbers[:end]
+        kept = nonzero(fused(lambda sizes, a, b: (sizes > least) & (a >= b), sizes, *indices))
+        first = fused(lambda kept, top=top, end=end: top + kept // end, kept)
+        second = fused(lambda kept, end=end: kept % end, kept)
+        found.append((first, second, gather(sizes.reshape(-1), kept)))
+    first, second, sizes = map(joined, zip(*found, strict=True))
     return first, second, sizes
 
 
@@ -103,7 +138,8 @@ def _tile_numbers(shells: Shells, first: Array, second: Array, batch: int) -> tu
     tiles, length = xp.empty(len(first), np.int64), max(1, batch // (8 * len(centres) + 96))
     for start in range(0, len(first), length):
         part = slice(start, start + length)
-        tiles[part] = ((sums[first[part]] + sums[second[part]]) @ planes).argmax(1)
+        nearness = fused(np.add, gather(sums, first[part]), gather(sums, second[part])) @ planes
+        fused(lambda nearness: nearness.argmax(1), nearness, out=tiles[part])
     return tiles, len(centres)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, namespace
+from gpuloc.device import Array, assign, fused, gather, joined, kernels, namespace, packed
 from gpuloc.device.panels import gather_blocks
-from gpuloc.operators.near import NearPairs
+from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
-from gpuloc.operators.protocol import Point, Product, column_blocks, solver_bytes
+from gpuloc.operators.protocol import LARGE, Point, Product, centred, column_blocks, solver_bytes
 
 # With more operators than this, Hessian products are cheaper from (n, n, n) column blocks.
 _FEW = 8
@@ -59,7 +59,8 @@ class Dense:
             h=h,
             diagonals=xp.concatenate(diagonals).T,
             lagrangian=rotation.T @ fields,
-            error=0.0,
+            # A large set's rotation is only kept as orthogonal as this error needs.
+            error=error * (n > LARGE),
         )
 
     def value(self, rotation: Array, h: HFunction) -> float:
@@ -117,37 +118,40 @@ class DensePoint(Point):
         return abs(self.coupling()) / (abs(self.distances) + 1e-300)  # type: ignore[arg-type]
 
     def blocks(self, groups: Array, accuracy: float) -> Array:
-        xp, (count, m) = self.xp, groups.shape
-        flat = (groups[:, :, None] * self.n + groups[:, None, :]).ravel()
-        tensor = xp.take(self.off.reshape(-1, self.n**2), flat, axis=1).T
+        return self._blocks_of(self.off, groups)
+
+    def _blocks_of(self, off: Array, groups: Array) -> Array:
+        count, m = groups.shape
+        flat = AllPairs(self.n).index(groups[:, :, None], groups[:, None, :]).reshape(-1)
+        tensor = gather(off.reshape(-1, self.n**2), flat, 1).T
         if self.operators.mix is not None:
             tensor = tensor @ self.operators.mix.T
-        tensor = xp.ascontiguousarray(tensor, dtype=np.float64).reshape(count, m * m, -1)
-        tensor[:, :: m + 1] = self.diagonals[groups]
+        tensor = packed(tensor, np.float64).reshape(count, m * m, -1)
+        assign(tensor[:, :: m + 1], gather(self.diagonals, groups))
         return tensor.reshape(count, m, m, -1)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, off, slope = self.xp, self.off, self._slopes()
-        shared = kernels(off).weighted_sum(off, slope.astype(off.dtype))
-        matrices = xp.concatenate([off, -(shared + shared.T)[None]], dtype=np.float32)
-        weights = xp.concatenate([2 * slope, xp.ones((1, self.n))]).T
-        out = gather_blocks(matrices, weights, pairs.neighbours)
-        curvature, places = 4 * self.h.curvature(self.diagonals), pairs.places
+        shared = kernels(off).weighted_sum(off, packed(slope, off.dtype))
+        matrices = joined([off, fused(np.add, shared, shared.T)[None]], dtype=np.float32)
+        weights = joined([fused(lambda w: 2 * w, slope), xp.asarray(np.full((1, self.n), -1.0))])
+        out = gather_blocks(matrices, weights.T, pairs.neighbours)
+        curvature, places = self.h.curvature(self.diagonals), pairs.places
         size = max(1, batch // (16 * places.shape[1] * (places.shape[1] + curvature.shape[1])))
         for first in range(0, self.n, size):
             part = slice(first, first + size)
-            rows = matrices[:-1].reshape(len(off), -1).take(places[part], axis=1).transpose(1, 0, 2)
+            rows = gather(matrices[:-1].reshape(len(off), -1), places[part], 1).swapaxes(0, 1)
             if self.operators.mix is not None:
-                rows = self.operators.mix.astype(np.float32) @ rows
-            weighted = rows * curvature[part, :, None].astype(np.float32)
-            out[part] += weighted.transpose(0, 2, 1) @ xp.ascontiguousarray(rows)
+                rows = packed(self.operators.mix, np.float32) @ rows
+            sides = rows.swapaxes(1, 2), curvature[part, None]
+            weighted = packed(fused(lambda rows, c: rows * (4 * c).astype(np.float32), *sides))
+            out[part] += weighted @ packed(rows)
         return out
 
     def _slopes(self) -> Array:
         """(r, n) each orbital's weight on each matrix. A part that all share would cancel."""
-        slope, mix = self.h.slope(self.diagonals).T, self.operators.mix
-        slope = slope if mix is None else mix.T @ slope
-        return slope - slope.mean(1, keepdims=True)
+        mix = self.operators.mix
+        return packed(centred(self.slopes.T if mix is None else mix.T @ self.slopes.T, 1))
 
     def hessian(self, dtype: Any) -> Product:
         if self.operators.mix is None and _use_blocks(self.n, len(self.off)):

@@ -4,11 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Panels, kernels, multiply, namespace
+from gpuloc.device import (
+    Array,
+    Panels,
+    assign,
+    diagonal_of,
+    fused,
+    gather,
+    kernels,
+    largest_in_rows,
+    multiply,
+    namespace,
+    ordered_map,
+    packed,
+)
 from gpuloc.device.panels import gather_blocks
-from gpuloc.operators.near import NearPairs
+from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
-from gpuloc.operators.protocol import LARGE, Point, Product, sensitivity, solver_bytes
+from gpuloc.operators.protocol import (
+    LARGE,
+    Point,
+    Product,
+    antisymmetrized,
+    sensitivity,
+    solver_bytes,
+)
 
 # A block of m orbitals keeps its m + _HALO most populated operators, and one orbital's part of
 # the near Hessian keeps the rows of about _HALO.
@@ -41,31 +61,31 @@ class Factored:
         self.weight = xp.asarray((table < bounds[1:, None]).astype(np.float64))
         self.bounds = xp.asarray(bounds.astype(np.int64))
         self.owners = xp.asarray(owners.astype(np.int64))
+        self._sensitivity: tuple[HFunction | None, float] = None, 1.0
 
     @staticmethod
     def bytes_needed(n: int, count: int, rows: int, sides: int) -> int:
         return 8 * rows * n * (5 * sides + 3) + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "FactoredPoint":
-        xp, error = namespace(rotation), error * (self.n > LARGE)
-        # Populations lie between 0 and about 1.
-        accuracy = error / sensitivity(h, xp.linspace(0.1, 1, 4)) if error else 0.0
+        error *= self.n > LARGE
+        if error and self._sensitivity[0] is not h:
+            # Populations lie between 0 and about 1.
+            self._sensitivity = h, sensitivity(h, namespace(rotation).asarray([0.1, 0.4, 0.7, 1]))
         turn = Panels.of(rotation) if error else rotation
-        factors = [multiply(transpose, turn, accuracy) for transpose in self.transposes]
-        left, right = factors[0], factors[-1]
-        diagonals = kernels(left).segment_sums(left * right, self.bounds)
-        slope = h.slope(diagonals).take(self.owners, axis=0)
-        lagrangian = multiply(left, slope * right, 0.5 * error)
-        if len(factors) == 2:
-            lagrangian += multiply(right, slope * left, 0.5 * error)
-            lagrangian *= 0.5
+        factors = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
+        diagonals = kernels(rotation).segment_sums(factors[0] * factors[-1], self.bounds)
+        slope, lagrangian = gather(h.slope(diagonals), self.owners), None
+        for own, other in zip(factors, factors[::-1], strict=True):
+            share = 1 / len(factors)
+            lagrangian = multiply(own, slope * other, 0.5 * error, scale=share, onto=lagrangian)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
         return FactoredPoint(operators=self, factors=factors, lagrangian=lagrangian, **common)
 
     def value(self, rotation: Array, h: HFunction) -> float:
         factors = [multiply(transpose, rotation, _VALUE_ERROR) for transpose in self.transposes]
         diagonals = kernels(rotation).segment_sums(factors[0] * factors[-1], self.bounds)
-        return float(h.value(diagonals).sum())
+        return float(fused(lambda values: values.sum(), h.value(diagonals)))
 
 
 class FactoredPoint(Point):
@@ -77,75 +97,92 @@ class FactoredPoint(Point):
     def block_width(self) -> int:
         return int(min(self.diagonals.shape[1], 32) * (2 + self.operators.table.shape[1] // 4))
 
+    def _distance_factors(self) -> tuple[Array, Array]:
+        # Populations are sparse, and subtracting their means would fill them in.
+        return self.slopes, self.diagonals
+
     def closeness(self) -> Array:
-        amplitudes = Panels.of(self.xp.sqrt(abs(self.diagonals.T)), precise=False)
-        return multiply(amplitudes, amplitudes, 1e-3)
+        amplitudes = Panels.of(fused(lambda d: np.sqrt(abs(d)), self.diagonals.T), precise=False)
+        return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
 
     def blocks(self, groups: Array, accuracy: float) -> Array:
-        xp, source = self.xp, self.operators
-        presence = abs(self.diagonals[groups]).max(1)
-        chosen = xp.argsort(-presence, axis=1)
-        if accuracy:
-            chosen = chosen[:, : groups.shape[1] + _HALO]
-        flat = source.table[chosen][:, :, :, None] * self.n + groups[:, None, None, :]
-        blocks = [xp.take(factor, flat) for factor in self.factors]
-        left = blocks[0] * source.weight[chosen][:, :, :, None]
-        tensor = left.transpose(0, 1, 3, 2) @ blocks[-1]
+        source, count = self.operators, self.diagonals.shape[1]
+        presence = fused(lambda d: abs(d).max(1), gather(self.diagonals, groups))
+        chosen, _ = largest_in_rows(
+            presence, min(count, groups.shape[1] + _HALO if accuracy else count)
+        )
+        rows = gather(source.table, chosen)[:, :, None, :]
+        places = AllPairs(self.n).index(rows, groups[:, None, :, None])
+        blocks = [gather(factor.reshape(-1), places) for factor in self.factors]
+        left = fused(np.multiply, blocks[0], gather(source.weight, chosen)[:, :, None, :])
+        tensor = (left @ packed(blocks[-1].swapaxes(2, 3))).transpose(0, 2, 3, 1)
         if len(blocks) == 2:
-            tensor = 0.5 * (tensor + tensor.transpose(0, 1, 3, 2))
-        return xp.ascontiguousarray(tensor.transpose(0, 2, 3, 1))
+            tensor = fused(lambda a, b: 0.5 * (a + b), tensor, tensor.swapaxes(1, 2))
+        return packed(tensor)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, source, (n, slots) = self.xp, self.operators, pairs.neighbours.shape
         rows, longest = len(source.owners), source.table.shape[1]
         kept = min(rows, _HALO * rows // len(source.table) + longest)
-        shared = (self.lagrangian + self.lagrangian.T)[None]
-        out = gather_blocks(shared, xp.full((n, 1), -1.0), pairs.neighbours)
-        slope, curvature = self.h.slope(self.diagonals), self.h.curvature(self.diagonals)
-        size = max(1, batch // (16 * rows + 40 * kept * (slots + kept)))
-        for first in range(0, n, size):
-            part = slice(first, first + size)
-            absence = -abs(self.diagonals[part]).astype(np.float32).take(source.owners, axis=1)
-            chosen = xp.argpartition(absence, kept - 1, axis=1)[:, :kept]
-            owners, own = source.owners[chosen], xp.arange(n)[part, None]
-            places = chosen[:, :, None] * n + pairs.neighbours[part, None, :]
-            near = [factor.take(places).astype(np.float32) for factor in self.factors]
+        shared = fused(np.add, self.lagrangian, self.lagrangian.T)[None]
+        out = gather_blocks(shared, xp.asarray(np.full((n, 1), -1.0)), pairs.neighbours)
+        factors = [packed(factor, np.float32).reshape(-1) for factor in self.factors]
+        presence = packed(fused(abs, self.diagonals), np.float32)
+
+        def add_terms(part: slice) -> None:
+            chosen, _ = largest_in_rows(gather(presence[part], source.owners, 1), kept)
+            owners, own = gather(source.owners, chosen), xp.arange(n)[part, None]
+            diagonals = gather(self.diagonals.T.reshape(-1), AllPairs(n).index(owners, own))
+            slope, curvature = self.h.slope(diagonals), self.h.curvature(diagonals)
+            places = AllPairs(n).index(chosen[:, :, None], pairs.neighbours[part, None, :])
+            near = [gather(factor, places) for factor in factors]
             left, right = near[0], near[-1]
-            fields = left.transpose(0, 2, 1) @ (slope[own, owners, None].astype(np.float32) * right)
+            # Each row gets twice its operator's elements with the orbital, which is in slot 0.
+            alike = fused(
+                lambda a, b: (a == b).astype(np.float32), owners[:, :, None], owners[:, None]
+            )
+            sides = left[:, :, :1], right, right[:, :, :1], left
+            elements = alike @ fused(lambda a, b, c, d: a * b + c * d, *sides)
+            weights = fused(np.divide, curvature, fused(lambda alike: alike.sum(2), alike))
+            fields = _weighted_product(left, slope, right)
+            fields = fused(np.add, fields, fields.swapaxes(1, 2))
             block = out[part]
             block += fields
-            block += fields.transpose(0, 2, 1)
-            block.reshape(len(block), -1)[:, :: slots + 1] = 0
-            # Each row gets twice its operator's elements with the orbital, which is in slot 0.
-            alike = (owners[:, :, None] == owners[:, None, :]).astype(np.float32)
-            elements = alike @ (left[:, :, :1] * right + right[:, :, :1] * left)
-            weights = (curvature[own, owners] / alike.sum(2)).astype(np.float32)
-            block += elements.transpose(0, 2, 1) @ (weights[:, :, None] * elements)
+            assign(diagonal_of(block), 0)
+            block += _weighted_product(elements, weights, elements)
+
+        size = max(1, batch // (16 * rows + 40 * kept * (slots + kept)))
+        list(ordered_map(add_terms, [slice(k, k + size) for k in range(0, n, size)], out))
         return out
 
     def hessian(self, dtype: Any) -> Product:
         source, kernel, sides = self.operators, kernels(self.rotation), len(self.factors)
-        packed = Panels.of if self.n > LARGE else lambda matrix: matrix
-        factors, transposes = [*map(packed, self.factors)], [packed(f.T) for f in self.factors]
-        slope = (2 / sides * self.h.slope(self.diagonals).T).take(source.owners, axis=0)
-        curvature = 4 / sides**2 * self.h.curvature(self.diagonals).T
-        shared = packed(-self.lagrangian - self.lagrangian.T)
+        panels = Panels.of if self.n > LARGE else lambda matrix: matrix
+        factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
+        slope = gather(fused(lambda w: 2 / sides * w, self.slopes.T), source.owners)
+        curvature = fused(lambda c: 4 / sides**2 * c, self.h.curvature(self.diagonals.T))
+        shared = panels(fused(lambda a, b: -a - b, self.lagrangian, self.lagrangian.T))
         largest = 2 * sensitivity(self.h, self.diagonals) if self.n > LARGE else 1.0
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
-            turn = packed(step)
+            turn = panels(step)
             # In sym(Xᵀ Y), each factor is weighted by the other.
             turned = [multiply(transpose, turn, error / largest) for transpose in transposes][::-1]
             change = self.factors[0] * turned[0]
             if sides == 2:
                 change += self.factors[1] * turned[1]
-            response = curvature * kernel.segment_sums(change, source.bounds)
-            response = response.take(source.owners, axis=0)
+            response = gather(curvature * kernel.segment_sums(change, source.bounds), source.owners)
             out = multiply(shared, turn, error)
             for factor, other, weighted in zip(factors, self.factors[::-1], turned, strict=True):
                 weighted *= slope
                 weighted += response * other
-                out += multiply(factor, weighted, error)
-            return (out - out.T).astype(dtype, copy=False)
+                multiply(factor, weighted, error, onto=out)
+            return antisymmetrized(out, dtype)
 
         return product
+
+
+def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
+    """leftᵀ diag(weights) right in float32, for stacks of matrices."""
+    sides = left.swapaxes(1, 2), weights[:, None]
+    return packed(fused(lambda left, weights: left * weights.astype(np.float32), *sides)) @ right

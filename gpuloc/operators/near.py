@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import Array, fused, largest_in_rows, namespace, scatter
 
 # An orbital's neighbours, itself included. They reach about 4.5 Å in a protein.
 SLOTS = 64
@@ -21,7 +21,7 @@ class AllPairs:
 
     def index(self, rows: Array, columns: Array) -> Array:
         """Where K[rows, columns] stands in a flattened vector."""
-        return rows * self.n + columns
+        return fused(lambda rows, columns: rows * self.n + columns, rows, columns)
 
     def gather(self, matrix: Array) -> Array:
         return matrix
@@ -47,33 +47,33 @@ class NearPairs:
     def of(cls, closeness: Array, count: int = SLOTS) -> "NearPairs":
         xp, n = namespace(closeness), len(closeness)
         count, own = min(count, n), xp.arange(n)[:, None]
-        apart = -closeness.astype(np.float32, order="C")
-        apart.reshape(-1)[:: n + 1] = -np.inf
-        neighbours = xp.argpartition(apart, count - 1, axis=1)[:, :count]
-        order = xp.argsort(apart.take(own * n + neighbours), axis=1)
-        neighbours = xp.ascontiguousarray(neighbours).take(own * count + order)
-        places, slots = xp.arange(count), xp.zeros(n * n, np.int16)
-        slots[own * n + neighbours] = places.astype(np.int16)
-        back = slots.take(neighbours * n + own)
-        live = back > 0
-        slots[own * n + neighbours] = (places * live).astype(np.int16)
-        mirrors = xp.where(live, neighbours * count + back, own * count + places)
-        return cls(neighbours, slots.reshape(n, n), live.astype(np.float32), mirrors)
+        neighbours, places = largest_in_rows(closeness, count, own_first=True)[0], xp.arange(count)
+        forward, slots = fused(lambda i, j: i * n + j, own, neighbours), xp.zeros((n, n), np.int16)
+        scatter(slots, forward, places)
+        back = fused(lambda slots, i, j: slots.take(j * n + i), slots, own, neighbours)
+        scatter(slots, forward, fused(lambda back, places: places * (back > 0), back, places))
+        mirrors = fused(
+            lambda i, j, places, back: np.where(back > 0, j * count + back, i * count + places),
+            *(own, neighbours, places, back),
+        )
+        return cls(neighbours, slots, fused(lambda b: (b > 0).astype(np.float32), back), mirrors)
 
     @property
     def places(self) -> Array:
         """(n, S) where each entry of a vector stands in the flattened (n, n) matrix."""
         n = len(self.neighbours)
-        return self.neighbours * n + namespace(self.live).arange(n)[:, None]
+        return AllPairs(n).index(self.neighbours, namespace(self.live).arange(n)[:, None])
 
     def slot(self, orbitals: Array, others: Array) -> Array:
         """The places of `others` among the neighbours of `orbitals`; 0 where they are no pair."""
-        return self.slots.take(orbitals * len(self.slots) + others)
+        n = len(self.slots)
+        return fused(lambda slots, i, j: slots.take(i * n + j), self.slots, orbitals, others)
 
     def index(self, rows: Array, columns: Array) -> Array:
         """Where K[rows, columns] stands in a flattened vector."""
-        return columns * self.neighbours.shape[1] + self.slot(columns, rows)
+        n, count = self.neighbours.shape
+        return fused(lambda s, j, i: i * count + s.take(i * n + j), self.slots, rows, columns)
 
     def gather(self, matrix: Array) -> Array:
         """The near pairs of an (n, n) matrix."""
-        return matrix.take(self.places) * self.live
+        return fused(lambda m, places, live: m.take(places) * live, matrix, self.places, self.live)

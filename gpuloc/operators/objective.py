@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import Array, fetch, fused, namespace
 from gpuloc.errors import InputError
 
 Function = Callable[[Array], Array]
@@ -30,19 +31,20 @@ class HFunction:
         """x^p for a whole p, and |x|^p otherwise, since populations can be negative."""
         if p == int(p):
             k = int(p)
-            return cls(
+            formulas: tuple[Function, ...] = (
                 lambda x: _whole_power(x, k),
                 lambda x: k * _whole_power(x, k - 1),
                 lambda x: k * (k - 1) * _whole_power(x, k - 2),
-                p,
             )
-        return cls(
-            lambda x: abs(x) ** p,
-            lambda x: p * namespace(x).sign(x) * abs(x) ** (p - 1),
-            # Below p = 2 the curvature has a pole at 0.
-            lambda x: p * (p - 1) * (abs(x) + 1e-14) ** (p - 2),
-            p,
-        )
+        else:
+            formulas = (
+                lambda x: abs(x) ** p,
+                lambda x: p * np.sign(x) * abs(x) ** (p - 1),
+                # Below p = 2 the curvature has a pole at 0.
+                lambda x: p * (p - 1) * (abs(x) + 1e-14) ** (p - 2),
+            )
+        value, slope, curvature = (partial(fused, formula) for formula in formulas)
+        return cls(value, slope, curvature, p)
 
     @classmethod
     def custom(cls, value: Function, slope: Function, curvature: Function) -> "HFunction":
@@ -55,23 +57,24 @@ class HFunction:
 
     def negated(self) -> "HFunction":
         return HFunction(
-            lambda x: -self.value(x),
-            lambda x: -self.slope(x),
-            lambda x: -self.curvature(x),
+            lambda x: fused(np.negative, self.value(x)),
+            lambda x: fused(np.negative, self.slope(x)),
+            lambda x: fused(np.negative, self.curvature(x)),
             self.exponent,
         )
 
     def check(self, diagonals: Array) -> None:
         """Refuse an h that isn't finite on these <i|o_F|i>, or whose derivatives aren't its own."""
-        xp = namespace(diagonals)
-        x = diagonals[diagonals != 0]
-        x = x[abs(x) > 1e-2 * abs(x).max()] if x.size else x
         functions = (self.value, self.slope, self.curvature)
         with np.errstate(all="ignore"):
-            if not all(bool(xp.isfinite(f(diagonals)).all()) for f in functions):
-                low, high = float(diagonals.min()), float(diagonals.max())
-                raise InputError(f"h, h' or h'' is not finite for x from {low:.3g} to {high:.3g}")
-        if self.exponent is not None or not x.size:
+            sizes = fetch(*(fused(lambda y: abs(y).max(), f(diagonals)) for f in functions))
+        if not np.isfinite(sizes).all():
+            low, high = float(diagonals.min()), float(diagonals.max())
+            raise InputError(f"h, h' or h'' is not finite for x from {low:.3g} to {high:.3g}")
+        if self.exponent is not None:
+            return
+        x = diagonals[abs(diagonals) > 1e-2 * abs(diagonals).max()]
+        if not x.size:
             return
         step = 1e-5 * abs(x)
         for name, f, derivative in zip(("h'", "h''"), functions, functions[1:], strict=False):
@@ -84,6 +87,6 @@ class HFunction:
 def _whole_power(x: Array, k: int) -> Array:
     # Repeated products are many times faster than pow().
     if k < 2:
-        return x if k else namespace(x).ones_like(x)
+        return x if k else 0 * x + 1
     half = _whole_power(x, k // 2)
     return half * half * x if k % 2 else half * half

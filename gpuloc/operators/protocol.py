@@ -14,13 +14,17 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, Protocol
 
-from gpuloc.device import Array, namespace, to_host
+import numpy as np
+
+from gpuloc.device import Array, fetch, fused, multiply, namespace, packed
 from gpuloc.device.panels import FEW_COLUMNS
 from gpuloc.operators.near import SLOTS, NearPairs
 from gpuloc.operators.objective import HFunction
 
 # A set of more orbitals than this is solved with screened products and on near pairs.
 LARGE = FEW_COLUMNS
+# In a large set, the pairs' `distances` are good to this share of the gradient's terms.
+_DISTANCE_ERROR = 1e-10
 _EPSILON = sys.float_info.epsilon
 
 
@@ -54,17 +58,26 @@ class Point(ABC):
     @cached_property
     def gradient(self) -> Array:
         """g_ji = dL/dθ for the rotation i' = cos θ i + sin θ j."""
-        gradient = self.lagrangian - self.lagrangian.T
-        gradient *= 2
-        return gradient
+        return fused(lambda a, b: 2 * (a - b), self.lagrangian, self.lagrangian.T)
+
+    @cached_property
+    def slopes(self) -> Array:
+        """w, (n, F)."""
+        return self.h.slope(self.diagonals)
 
     @cached_property
     def _numbers(self) -> list[float]:
         """The four numbers that the properties below need, fetched from the device at once."""
-        sizes, slopes = abs(self.diagonals), abs(self.h.slope(self.diagonals))
-        scale = self.xp.maximum((slopes @ sizes.max(0)).max(), abs(self.lagrangian).max())
-        numbers = self.h.value(self.diagonals).sum(), self.gradient.max(), (slopes * sizes).sum()
-        return list(to_host(self.xp.stack([*numbers, scale])).tolist())
+        d, w = self.diagonals, self.slopes
+        terms = fused(lambda w, d: (abs(w) * d).sum(1), w, fused(lambda d: abs(d).max(0), d))
+        *numbers, largest_term, largest_element = fetch(
+            fused(lambda values: values.sum(), self.h.value(d)),
+            fused(lambda gradient: gradient.max(), self.gradient),
+            fused(lambda w, d: abs(w * d).sum(), w, d),
+            fused(lambda terms: terms.max(), terms),
+            fused(lambda elements: abs(elements).max(), self.lagrangian),
+        )
+        return [*numbers, max(largest_term, largest_element)]
 
     @property
     def value(self) -> float:
@@ -97,10 +110,14 @@ class Point(ABC):
     @cached_property
     def distances(self) -> Array:
         """D_ij = Σ_F (w_iF − w_jF)(d_iF − d_jF): how unlike two orbitals are to the functional."""
-        slope = self.h.slope(self.diagonals)
-        cross = (slope - slope.mean(0)) @ (self.diagonals - self.diagonals.mean(0)).T
-        cross = cross.diagonal()[:, None] - cross
-        return cross + cross.T
+        error = _DISTANCE_ERROR * self.scale * (self.n > LARGE)
+        cross = multiply(*(side.T for side in self._distance_factors()), error)
+        own = cross.diagonal()
+        return fused(lambda a, b, i, j: (i - a) + (j - b), cross, cross.T, own[:, None], own)
+
+    def _distance_factors(self) -> tuple[Array, Array]:
+        """w and d, less any part that all orbitals share, which would cancel."""
+        return centred(self.slopes), centred(self.diagonals)
 
     def coupling(self) -> Array | None:
         """Q_ij = Σ_F o_ij² (h''_i + h''_j), where that is cheap. d²L/dθ² is 4Q − 2D."""
@@ -108,7 +125,7 @@ class Point(ABC):
 
     def closeness(self) -> Array:
         """(n, n), larger for the pairs whose rotations are more strongly coupled to others."""
-        return -abs(self.distances)
+        return fused(lambda d: -abs(d.astype(np.float32)), self.distances)
 
     @abstractmethod
     def blocks(self, groups: Array, accuracy: float) -> Array:
@@ -151,10 +168,21 @@ class Operators(Protocol):
         """L at `rotation`, to all the digits that the operators hold."""
 
 
+def centred(array: Array, axis: int = 0) -> Array:
+    """`array` less its mean along `axis`."""
+    sums = fused(lambda a: a.sum(axis), array)[(slice(None),) * axis + (None,)]
+    return fused(lambda a, sums: a - sums / array.shape[axis], array, sums)
+
+
+def antisymmetrized(matrix: Array, dtype: Any) -> Array:
+    """`matrix` less its transpose."""
+    return packed(fused(np.subtract, matrix, matrix.T), dtype)
+
+
 def sensitivity(h: HFunction, diagonals: Array) -> float:
     """About the most that an error of 1 in the operators' elements can change a gradient by."""
-    terms = abs(h.slope(diagonals)) + abs(h.curvature(diagonals) * diagonals)
-    largest = float(terms.max())
+    derivatives = h.slope(diagonals), h.curvature(diagonals)
+    largest = float(fused(lambda w, c, d: (abs(w) + abs(c * d)).max(), *derivatives, diagonals))
     return largest if 0 < largest < math.inf else 1.0
 
 

@@ -10,14 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Panels, kernels, multiply, namespace, ordered_map
+from gpuloc.device import (
+    Array,
+    Panels,
+    assign,
+    diagonal_of,
+    fetch,
+    fused,
+    gather,
+    joined,
+    kernels,
+    multiply,
+    multiply_to_panels,
+    nonzero,
+    ordered_map,
+    packed,
+    put_rows,
+    scatter,
+    true_first,
+)
+from gpuloc.device.panels import unpacked
 from gpuloc.device.tiles import TileSet
 from gpuloc.operators.near import NearPairs
 from gpuloc.operators.objective import HFunction
-from gpuloc.operators.protocol import Point, Product, solver_bytes
+from gpuloc.operators.protocol import Point, Product, antisymmetrized, centred, solver_bytes
 
-# No smaller error is sought in a gradient, since the stored integrals are no better.
-LEAST_ERROR = 1e-9
+# No smaller error is sought in a gradient than this many times that of the stored integrals.
+LEAST_ERROR = 10
 # The near Hessian has the operators between each orbital and this many of its neighbours, with
 # this relative accuracy.
 _COUPLED, _NEAR_ACCURACY = 32, 1e-2
@@ -37,7 +56,7 @@ class Screened:
 
     def __init__(self, tiles: TileSet, orbitals: Array, atom_bounds: Array, batch: int) -> None:
         self.tiles, self.atom_bounds, self.batch = tiles, atom_bounds, batch
-        self.n = orbitals.shape[1]
+        self.n, self.least_error = orbitals.shape[1], LEAST_ERROR * tiles.accuracy
         self.transpose = Panels.of(orbitals.T)
         # The sizes of the last point's terms tell how accurate the next point's parts must be.
         self._sizes: tuple[float, float] | None = None
@@ -48,24 +67,34 @@ class Screened:
         return 2 * n * _COUPLED * count + 72 * nao * n + 3 * batch + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ScreenedPoint":
-        xp, allowed = namespace(rotation), max(error, LEAST_ERROR)
+        allowed = max(error, self.least_error)
         potential, response = assumed = self._sizes or (1.0, 1.0)
-        orbitals = Panels.of(multiply(self.transpose, rotation, allowed / potential))
+        orbitals = multiply_to_panels(self.transpose, rotation, allowed / potential, peaks=True)
         diagonals = self.tiles.elements(orbitals, orbitals, allowed / response)
         slope = h.slope(diagonals)
-        sizes = abs(slope * diagonals).sum(1).max(), 2 * abs(h.curvature(diagonals)).max()
-        self._sizes = float(xp.nan_to_num(sizes[0])) or 1.0, float(xp.nan_to_num(sizes[1])) or 1.0
+        sizes = fetch(
+            fused(lambda sums: sums.max(), _potentials(slope, diagonals)),
+            fused(lambda curvature: (2 * abs(curvature)).max(), h.curvature(diagonals)),
+        )
+        potential, response = (float(np.nan_to_num(size)) or 1.0 for size in sizes)
+        self._sizes = potential, response
         if any(found > 3 * size for found, size in zip(self._sizes, assumed, strict=True)):
             return self.at(rotation, h, error)
-        lagrangian = multiply(orbitals, self.tiles.fields(orbitals, slope, allowed), allowed)
-        lagrangian *= 0.5
+        fields = self.tiles.fields([(orbitals, slope)], allowed)
+        lagrangian = multiply(orbitals, fields, allowed, scale=0.5)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals, "error": error}
         return ScreenedPoint(operators=self, orbitals=orbitals, lagrangian=lagrangian, **common)
 
     def value(self, rotation: Array, h: HFunction) -> float:
         # The errors of all orbitals' diagonals add up in L, so each must be smaller than usual.
-        orbitals = Panels.of(multiply(self.transpose, rotation, 1e-3 * LEAST_ERROR))
-        return float(h.value(self.tiles.elements(orbitals, orbitals, 0.3 * LEAST_ERROR)).sum())
+        orbitals = multiply_to_panels(self.transpose, rotation, 1e-3 * self.least_error, peaks=True)
+        diagonals = self.tiles.elements(orbitals, orbitals, 0.3 * self.least_error)
+        return float(fused(lambda values: values.sum(), h.value(diagonals)))
+
+
+def _potentials(slope: Array, diagonals: Array) -> Array:
+    """(n,) the size of each orbital's <i|V_i|i>, were none of its terms to cancel."""
+    return fused(lambda w, d: abs(w * d).sum(1), slope, diagonals)
 
 
 class ScreenedPoint(Point):
@@ -75,7 +104,7 @@ class ScreenedPoint(Point):
 
     @property
     def value_roundoff(self) -> float:
-        return super().value_roundoff + self.n * LEAST_ERROR
+        return super().value_roundoff + self.n * self.operators.least_error
 
     def release(self) -> None:
         super().release()
@@ -84,15 +113,18 @@ class ScreenedPoint(Point):
     @cached_property
     def _rows(self) -> Array:
         """(n, nao) the orbitals' coefficients."""
-        nao, values = self.orbitals.shape[0], self.orbitals.doubles
-        rows = values[:, :nao].swapaxes(1, 2).reshape(-1, nao)  # type: ignore[index]
-        return self.xp.ascontiguousarray(rows[: self.n])
+        return self.orbitals.transpose()
 
     def closeness(self) -> Array:
-        squares = self.xp.ascontiguousarray(self._rows.T * self._rows.T)
-        weights = kernels(squares).segment_sums(squares, self.operators.atom_bounds)
-        amplitudes = Panels.of(self.xp.sqrt(weights), precise=False)
-        return multiply(amplitudes, amplitudes, 1e-3)
+        squares = fused(lambda c: c * c, unpacked(self.orbitals.singles, self.orbitals.shape))
+        weights = kernels(squares).segment_sums(packed(squares, float), self.operators.atom_bounds)
+        amplitudes = Panels.of(fused(np.sqrt, weights), precise=False)
+        return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
+
+    @cached_property
+    def _responses(self) -> Array:
+        """(n,) each orbital's largest |h''|."""
+        return fused(lambda c: (abs(c) + 1e-300).max(1), self.h.curvature(self.diagonals))
 
     @cached_property
     def _separations(self) -> Array:
@@ -101,90 +133,99 @@ class ScreenedPoint(Point):
         The curvature between two like orbitals is a small difference of large terms, so their
         operators need errors that are small beside this.
         """
-        distances = abs(self.distances)
-        distances.reshape(-1)[:: self.n + 1] = np.inf
-        squares = distances.min(1) / (abs(self.h.curvature(self.diagonals)).max(1) + 1e-300)
-        return self.xp.sqrt(self.xp.clip(squares, 1e-6, 1.0))
+        distances = fused(abs, self.distances)
+        assign(diagonal_of(distances), np.inf)
+        least = fused(lambda distances: distances.min(1), distances)
+        return fused(lambda d, c: np.sqrt((d / c).clip(1e-6, 1.0)), least, self._responses)
 
     def _elements(self, first: Array, second: Array, accuracy: float, dtype: Any) -> Array:
         """(pairs, F) <first|o_F|second>."""
         xp, source, rows = self.xp, self.operators, self._rows
-        errors = accuracy * xp.minimum(self._separations[first], self._separations[second])
+        errors = fused(
+            lambda s, i, j: accuracy * np.minimum(s.take(i), s.take(j)),
+            *(self._separations, first, second),
+        )
         # Sixteen pairs share one threshold, so those that need many digits are put together.
-        order = xp.argsort((errors < 0.1 * accuracy).astype(np.int64), kind="stable")
-        out = xp.empty((len(first), source.tiles.count), dtype)
-        size = 16 * max(8, source.batch // (16 * (24 * rows.shape[1] + 16 * out.shape[1])))
-        for start in range(0, len(first), size):
-            part = order[start : start + size]
-            sides = (Panels.of(rows.T, side[part], accuracy < 1e-3) for side in (first, second))
-            out[part] = source.tiles.elements(*sides, errors[part]).astype(dtype, copy=False)
-        return out
+        order = true_first(fused(lambda errors: errors < 0.1 * accuracy, errors))
+        first, second, errors = (gather(array, order) for array in (first, second, errors))
+        size = 16 * max(8, source.batch // (16 * (24 * rows.shape[1] + 16 * source.tiles.count)))
+        found = xp.empty((len(order), source.tiles.count), dtype)
+        for part in (slice(start, start + size) for start in range(0, len(order), size)):
+            left, right = (
+                Panels.of(rows.T, side[part], precise=accuracy < 1e-3, peaks=True)
+                for side in (first, second)
+            )
+            put_rows(found, order[part], source.tiles.elements(left, right, errors[part], dtype))
+        return found
 
     def blocks(self, groups: Array, accuracy: float) -> Array:
         xp, (count, m) = self.xp, groups.shape
-        lower, upper = map(xp.asarray, np.tril_indices(m, -1))
-        first, second = groups[:, lower].ravel(), groups[:, upper].ravel()
+        lower, upper = np.tril_indices(m, -1)
+        first, second = (gather(groups, xp.asarray(side), 1).ravel() for side in (lower, upper))
         values = self._elements(first, second, accuracy, np.float64).reshape(count, len(lower), -1)
-        tensor = xp.empty((count, m * m, values.shape[2]))
-        tensor[:, lower * m + upper] = tensor[:, upper * m + lower] = values
-        tensor[:, :: m + 1] = self.diagonals[groups]
-        return tensor.reshape(count, m, m, -1)
+        values = joined([values, gather(self.diagonals, groups)], 1)
+        numbers = np.diag(len(lower) + np.arange(m))
+        numbers[lower, upper] = numbers[upper, lower] = np.arange(len(lower))
+        return gather(values, xp.asarray(numbers), 1)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, neighbours = self.xp, pairs.neighbours
         (n, slots), own = neighbours.shape, xp.arange(self.n)[:, None]
-        coupled = neighbours[:, :_COUPLED]
-        width, back = coupled.shape[1], pairs.slot(coupled, own).astype(np.int64)
-        mutual = (back > 0) & (back < width)
-        listed = xp.flatnonzero(mutual & (coupled < own))
-        values = self._elements(listed // width, coupled.take(listed), _NEAR_ACCURACY, np.float32)
-        numbers = xp.zeros(n * width, np.int64)
-        numbers[listed] = xp.arange(len(listed))
-        numbers = numbers.reshape(n, width) + numbers.take(coupled * width + back * mutual)
-        slope = self.h.slope(self.diagonals)
-        slope = (slope - slope.mean(0)).astype(np.float32)
-        curvature = (4 * self.h.curvature(self.diagonals)).astype(np.float32)
+        coupled = packed(neighbours[:, :_COUPLED])
+        width, back = coupled.shape[1], pairs.slot(coupled, own)
+        mutual = fused(lambda back: (back > 0) & (back < width), back)
+        listed = nonzero(fused(lambda mutual, i, j: mutual & (j < i), mutual, own, coupled))
+        first, second = fused(lambda k: k // width, listed), gather(coupled.reshape(-1), listed)
+        values = self._elements(first, second, _NEAR_ACCURACY, np.float32)
+        numbers = xp.zeros((n, width), np.int64)
+        scatter(numbers, listed, xp.arange(len(listed)))
+        numbers = fused(
+            lambda numbers, j, back, mutual: numbers + numbers.take(j * width + back * mutual),
+            *(numbers, coupled, back, mutual),
+        )
+        slope = packed(centred(self.slopes), np.float32)
+        curvature = fused(lambda c: 4 * c.astype(np.float32), self.h.curvature(self.diagonals))
+        out = xp.zeros((n, slots, slots), np.float32)
 
-        def contract(part: slice) -> tuple[Array, Array, Array]:
-            """For each orbital a of `part`: (V_i)_ab for its neighbours b and i, and its Gram."""
-            off = values.take(numbers[part], axis=0)
-            off *= mutual[part, :, None]
-            fields = off @ slope.take(neighbours[part], axis=0).transpose(0, 2, 1)
-            shared = fields[:, :, 0] + fields[:, :, :width].diagonal(0, 1, 2)
-            centres = neighbours[part, None, :]
-            places = (centres * slots + pairs.slot(centres, own[part, None])) * slots
-            places = places + pairs.slot(centres, coupled[part, :, None])
-            gram = (off * curvature[part, None]) @ off.transpose(0, 2, 1)
-            return places, 2 * fields - shared[:, :, None], gram
+        def contract(part: slice) -> Array:
+            """For each orbital a of `part`: sets (V_i)_ab for its neighbours b and i in `out`.
+
+            Returns:
+                The Gram matrix of each one's operators.
+            """
+            off = fused(np.multiply, gather(values, numbers[part]), mutual[part, :, None])
+            columns, centres = packed(off.swapaxes(1, 2)), neighbours[part, :, None]
+            fields = gather(slope, neighbours[part]) @ columns
+            own_fields = fields[:, :1], fields[:, :width].diagonal(0, 1, 2)[:, None]
+            fields = fused(lambda v, a, b: 2 * v - a - b, fields, *own_fields)
+            a, b = (pairs.slot(centres, side[part, None]) for side in (own, coupled))
+            places = fused(lambda i, a, b: (i * slots + a) * slots + b, centres, a, b)
+            # Slot 0 stands for all that is no near pair.
+            scatter(out, places, fields, where=fused(lambda a, b: (a > 0) & (b > 0), a, b))
+            return fused(np.multiply, off, curvature[part, None]) @ columns
 
         size = max(1, batch // (32 * slots * max(width * 4, slope.shape[1])))
         parts = [slice(first, first + size) for first in range(0, n, size)]
-        out, grams = xp.zeros((n, slots, slots), np.float32), []
-        for places, fields, gram in ordered_map(contract, parts, out):
-            out.reshape(-1)[places] = fields
-            grams.append(gram)
-        # What belongs to no near pair was written to slot 0, which no step uses.
-        out[:, 0] = out[:, :, 0] = 0
-        out[:, :width, :width] += xp.concatenate(grams)
+        grams, corner = joined(list(ordered_map(contract, parts, out))), out[:, :width, :width]
+        fused(np.add, corner, grams, out=corner)
         return out
 
     def hessian(self, dtype: Any) -> Product:
         tiles, orbitals, transpose = self.operators.tiles, self.orbitals, Panels.of(self._rows)
-        slope, curvature = self.h.slope(self.diagonals), 2 * self.h.curvature(self.diagonals)
-        shared = Panels.of(self.lagrangian + self.lagrangian.T)
-        potentials = abs(slope * self.diagonals).sum(1) + 1e-300
-        responses = abs(curvature).max(1) + 1e-300
+        slope, curvature = self.slopes, self.h.curvature(self.diagonals)
+        shared = Panels.of(fused(np.add, self.lagrangian, self.lagrangian.T))
+        potentials, responses = _potentials(slope, self.diagonals), self._responses
         self.__dict__.pop("_rows")
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             turn = Panels.of(step)
-            turned = Panels.of(multiply(transpose, turn, error / potentials))
-            response = curvature * tiles.elements(orbitals, turned, error / responses)
-            fields = tiles.fields(turned, slope, error)
+            allowed = fused(lambda size: error / (size + 1e-300), potentials)
+            turned = multiply_to_panels(transpose, turn, allowed, peaks=True)
+            change = tiles.elements(orbitals, turned, fused(lambda c: 0.5 * error / c, responses))
+            response = fused(lambda c, change: 2 * c * change, curvature, change)
+            fields = tiles.fields([(turned, slope), (orbitals, response)], error)
             del turned
-            fields += tiles.fields(orbitals, response, error)
             out = multiply(orbitals, fields, error)
-            out -= multiply(shared, turn, error)
-            return (out - out.T).astype(dtype, copy=False)
+            return antisymmetrized(multiply(shared, turn, error, scale=-1.0, onto=out), dtype)
 
         return product

@@ -8,12 +8,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import Array, iterations_between_looks, kernels, namespace, packed
+from gpuloc.device.cpu import INDEFINITE, RUNNING, SOLVED
+from gpuloc.device.linalg import inner
 
 
 def dot(first: Array, second: Array) -> float:
     """The inner product of two vectors over pairs, in which each pair stands twice."""
-    return 0.5 * float(first.ravel() @ second.ravel())
+    return 0.5 * float(inner(first, second))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,39 +45,28 @@ def conjugate_gradients(
     largest: float = math.inf,
     bound: float = math.inf,
     limit: int,
+    usual: int,
 ) -> Solution:
     """Iterate from 0 until the residual is small, or an element of x reaches `bound`.
 
     The residual is small once its M⁻¹ norm is within `relative` of the first or below
     `absolute`, and no element of it is above `largest`.
+
+    Args:
+        limit: the most iterations.
+        usual: how many are worth running blindly, where asking whether they have ended means a
+            wait for the device. Those that come after the end change nothing.
     """
-    xp = namespace(target)
-    step, residual = xp.zeros_like(target), target.copy()
-    direction = precondition(residual)
-    size = dot(residual, direction)
-    goal = max(relative**2 * size, absolute**2)
-    # An upper bound on the largest element of the step, which spares most searches for it.
-    reach = 0.0
-    for _ in range(limit):
-        # Each pair stands with both signs, so the largest element is the largest in size.
-        if size <= 0 or (size <= goal and float(residual.max()) <= largest):
-            return Solution(step, residual, solved=True)
-        image = product(direction)
-        curvature = dot(direction, image)
-        if curvature <= 0 and bound == math.inf:
-            return Solution(step, residual, indefinite=direction)
-        length = size / curvature if curvature > 0 else math.inf
-        if bound < math.inf:
-            reach += length * float(direction.max())
-            if reach > bound:
-                room = float(((bound - step) / xp.maximum(direction, 1e-30)).min())
-                if room < length:
-                    return Solution(step + room * direction, residual - room * image)
-                reach = float((step + length * direction).max())
-        step += length * direction
-        residual -= length * image
-        preconditioned = precondition(residual)
-        size, last = dot(residual, preconditioned), size
-        direction *= size / last
-        direction += preconditioned
-    return Solution(step, residual)
+    xp, kernel, look = namespace(target), kernels(target), iterations_between_looks(target, usual)
+    step, direction = (xp.zeros(target.shape, target.dtype) for _ in range(2))
+    residual, state = packed(target, copy=True), xp.zeros(3)
+    goals, status = (relative, absolute, largest), RUNNING
+    kernel.cg_direction(state, direction, residual, precondition(residual), *goals)
+    for count in range(1, limit + 1):
+        kernel.cg_step(state, step, residual, direction, product(direction), bound)
+        kernel.cg_direction(state, direction, residual, precondition(residual), *goals)
+        if count % look == 0 or count == limit:
+            status = int(state[2])
+            if status != RUNNING:
+                break
+    return Solution(step, residual, status == SOLVED, direction if status == INDEFINITE else None)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, namespace, to_host
+from gpuloc.device import Array, fetch, largest_in_rows
 
 _PARTNERS = 6
 
@@ -46,17 +46,14 @@ def batches(xp: Any, lists: list[list[int]], count: int, budget: int) -> Iterato
 def cluster(affinity: Array, limit: int) -> list[list[int]]:
     """Join orbitals along the pairs of highest `affinity` (n, n), up to `limit` to a group.
 
-    Only each orbital's few best partners, in order of rank, go to the host.
+    Only each orbital's few best partners go to the host.
     """
-    xp, n = namespace(affinity), len(affinity)
+    n = len(affinity)
     if n <= limit:
         return [list(range(n))]
-    partners = min(_PARTNERS, n - 1)
-    affinity = affinity.astype(np.float32, order="C")
-    affinity.reshape(-1)[:: n + 1] = -np.inf
-    best = xp.argpartition(-affinity, partners - 1, axis=1)[:, :partners]
-    flat = (xp.arange(n)[:, None] * n + best).ravel()
-    edges = to_host(flat[xp.argsort(-xp.take(affinity, flat))])
+    best, values = fetch(*largest_in_rows(affinity, min(_PARTNERS + 1, n), own_first=True))
+    flat = (np.arange(n)[:, None] * n + best[:, 1:]).ravel()
+    edges = flat[np.argsort(-values[:, 1:].ravel(), kind="stable")]
     group_of = [[i] for i in range(n)]
     for i, j in zip(*(side.tolist() for side in np.divmod(edges, n)), strict=True):
         first, second = group_of[i], group_of[j]

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, namespace, normal_noise
+from gpuloc.device import Array, fetch, fused, namespace, normal_noise, packed, scatter
+from gpuloc.device.linalg import inner
 from gpuloc.operators import Point
 from gpuloc.operators.near import NearPairs
-from gpuloc.solver.cg import Solution, conjugate_gradients, dot
+from gpuloc.solver.cg import Solution, conjugate_gradients
 from gpuloc.solver.parameters import NEWTON
-from gpuloc.solver.preconditioner import Modes
+from gpuloc.solver.preconditioner import Modes, far_stiffness
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,17 +31,23 @@ class Model:
 
     Attributes:
         zero_curvature: curvatures smaller than this count as zero.
+        usual_iterations: `usual` of `conjugate_gradients`.
     """
 
     hessian: Callable[[Array], Array]
     modes: Modes
     zero_curvature: float
+    usual_iterations: int
 
     def largest_angle(self, gradient: Array) -> float:
         """About the largest Newton step of a group's mode that is not flat."""
-        stiffness = self.modes.stiffness
-        angles = abs(self.modes.project(gradient)) / abs(stiffness).clip(1e-300)
-        return float((angles * (stiffness > 30 * self.zero_curvature)).max())
+        least = 30 * self.zero_curvature
+        return float(
+            fused(
+                lambda force, k: (abs(force) / np.maximum(k, least) * (k > least)).max(),
+                *(self.modes.project(gradient), self.modes.stiffness),
+            )
+        )
 
     def relax(self, gradient: Array, angle: float) -> Proposal:
         """A short step that mends what a step of this `angle` did to the stiff modes."""
@@ -57,25 +64,34 @@ class Model:
         of a protein. `relative` and `largest` bound the gradient that the model leaves, and
         `shift` stiffens every mode.
         """
-        xp, modes, dtype = namespace(gradient), self.modes, self.modes.vectors.dtype
-        target = gradient.astype(dtype)
+        step, increase = self._solve(gradient, radius, relative, largest, shift)
+        return Proposal(step, *fetch(increase, _largest(step)))
+
+    def _solve(
+        self, gradient: Array, radius: float, relative: float, largest: float, shift: float
+    ) -> tuple[Array, Array]:
+        """The step and its predicted increase, both still on the device."""
+        modes, dtype, zero = self.modes, self.modes.vectors.dtype, self.zero_curvature
+        target, own = packed(gradient, dtype, copy=True), modes.stiffness
         force = modes.project(target)
-        stiffness = xp.maximum(abs(modes.stiffness), abs(force) / radius)
-        stiffness += 0.1 * self.zero_curvature
-        damping = (stiffness - modes.stiffness).astype(dtype)
+        stiffness = fused(lambda k, f: np.maximum(abs(k), abs(f) / radius) + 0.1 * zero, own, force)
+        damping = fused(lambda stiffness, own: (stiffness - own).astype(dtype), stiffness, own)
         if radius > 0.05:
             # A mode that curves upward is pushed the whole way, as its gradient alone would creep.
-            push = xp.where(force < 0, -radius, radius) * stiffness - force
-            upward = modes.stiffness < -10 * self.zero_curvature
-            target = modes.place(push * upward, target, add=True)
-        within = (1 / (stiffness + shift)).astype(dtype)
-        between = xp.maximum(modes.diagonal, abs(gradient) / radius) + (self.zero_curvature + shift)
-        between = (1 / between).astype(dtype)
+            push = fused(
+                lambda k, f, own: (np.where(f < 0, -radius, radius) * k - f) * (own < -10 * zero),
+                *(stiffness, force, own),
+            )
+            modes.add(push, target)
+        within = fused(lambda stiffness: (1 / (stiffness + shift)).astype(dtype), stiffness)
+        between = fused(
+            lambda k, g: (1 / (np.maximum(k, abs(g) / radius) + (zero + shift))).astype(dtype),
+            *(modes.diagonal, gradient),
+        )
 
         def damped(step: Array) -> Array:
-            image = self.hessian(step)
-            image = shift * step - image if shift else -image
-            return modes.place(damping * modes.project(step), image, add=True)
+            image = fused(lambda step, image: shift * step - image, step, self.hessian(step))
+            return modes.add_scaled(step, damping, packed(image))
 
         solution = conjugate_gradients(
             damped,
@@ -85,13 +101,20 @@ class Model:
             largest=largest,
             bound=1.5 * radius,
             limit=max(60, min(400, 20_000 // len(gradient))),
+            usual=self.usual_iterations,
         )
-        step = solution.step
-        along = modes.project(step)
-        curvature = float((damping * along * along).sum()) - dot(step, target - solution.residual)
-        curvature += shift * dot(step, step) if shift else 0
-        step = step.astype(np.float64)
-        return Proposal(step, dot(gradient, step) + 0.5 * curvature, float(step.max()))
+        step = packed(solution.step, np.float64)
+        # The model's curvature along the step follows from the residual, less the damping.
+        twice = fused(
+            lambda x, g, b, r: (x * (g + 0.5 * (shift * x - b + r))).sum(),
+            *(step, gradient, target, solution.residual),
+        )
+        damped_part = fused(lambda k, x: (k * x * x).sum(), damping, modes.project(solution.step))
+        return step, fused(lambda a, b: 0.5 * (a + b), twice, damped_part)
+
+
+def _largest(step: Array) -> Array:
+    return fused(lambda step: step.max(), step)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,17 +124,22 @@ class WholeModel(Model):
     @classmethod
     def at(cls, point: Point, modes: Modes, zero_curvature: float, screened: bool) -> "WholeModel":
         """With `screened`, each product is only as accurate as the conjugate gradients need."""
-        product: Any = point.hessian(modes.vectors.dtype.type)
+        dtype = modes.vectors.dtype
+        product: Any = point.hessian(dtype.type)
+        common: dict[str, Any] = {"modes": modes, "zero_curvature": zero_curvature}
         if not screened:
-            return cls(hessian=product, modes=modes, zero_curvature=zero_curvature)
-        softness = (modes.softest() + zero_curvature).astype(np.float64) ** 0.5
+            return cls(hessian=product, usual_iterations=NEWTON.cheap_products, **common)
+        softest = modes.softest()
+        within = fused(lambda stiffness: abs(stiffness).astype(dtype), modes.stiffness)
 
         def hessian(step: Array) -> Array:
             # The root mean square of the step's elements, in the preconditioner's norm.
-            size = (step * modes.scale(step, abs(modes.stiffness), modes.diagonal)).mean() ** 0.5
-            return product(step, NEWTON.product_error * size * softness)
+            square = inner(step, modes.scale(step, within, modes.diagonal))
+            share = np.float64(NEWTON.product_error / point.n)
+            error = fused(lambda k, s: share * np.sqrt((k + zero_curvature) * s), softest, square)
+            return product(step, error)
 
-        return cls(hessian=hessian, modes=modes, zero_curvature=zero_curvature)
+        return cls(hessian=hessian, usual_iterations=NEWTON.expensive_products, **common)
 
     def test(self, tolerance: float, *key: int) -> Solution:
         """Look for a direction whose curvature is above `tolerance`.
@@ -121,18 +149,22 @@ class WholeModel(Model):
         a residual below `NEWTON.miss` rules it out but for a chance of about that size.
         """
         modes, dtype = self.modes, self.modes.vectors.dtype
-        xp = namespace(modes.diagonal)
-        within, between = abs(modes.stiffness) + tolerance, modes.diagonal + tolerance
-        noise = xp.tril(normal_noise(xp, modes.diagonal.shape, *key).astype(dtype), -1)
-        target = modes.scale(noise - noise.T, within**0.5, between**0.5)
-        within, between = (1 / within).astype(dtype), 1 / between
+        stiffness = modes.stiffness, modes.diagonal
+        noise = normal_noise(namespace(stiffness[1]), stiffness[1].shape, *key, dtype=dtype)
+        noise = fused(lambda a, b: (a - b) * 0.5**0.5, noise, noise.T)
+        roots = (fused(lambda k: np.sqrt(abs(k) + tolerance).astype(dtype), k) for k in stiffness)
+        target = modes.scale(noise, *roots)
+        within, between = (
+            fused(lambda k: (1 / (abs(k) + tolerance)).astype(dtype), k) for k in stiffness
+        )
         del noise
         return conjugate_gradients(
-            lambda step: tolerance * step - self.hessian(step),
+            lambda step: fused(lambda x, image: tolerance * x - image, step, self.hessian(step)),
             lambda residual: modes.scale(residual, within, between),
             target,
             absolute=NEWTON.miss,
             limit=3000,
+            usual=self.usual_iterations,
         )
 
 
@@ -154,32 +186,34 @@ class NearModel(Model):
     def at(cls, point: Point, zero_curvature: float, batch: int) -> "NearModel":
         pairs = NearPairs.of(point.closeness())
         blocks = point.near_hessian(pairs, batch)
-        distances = pairs.gather(point.distances).astype(np.float32)
+        distances = packed(pairs.gather(point.distances), np.float32)
 
         def hessian(step: Array) -> Array:
-            out = (blocks @ step[:, :, None])[:, :, 0]
-            out -= distances * step
-            return out - out.take(pairs.mirrors)
+            return fused(
+                lambda out, mirrors, d, step: out - out.take(mirrors) - 2 * d * step,
+                *((blocks @ step[:, :, None])[:, :, 0], pairs.mirrors, distances, step),
+            )
 
         return cls(
             hessian=hessian,
             modes=Modes.of_near_pairs(point, pairs, blocks),
             zero_curvature=zero_curvature,
             pairs=pairs,
-            far_stiffness=(2 * abs(point.distances)).astype(np.float32),
+            far_stiffness=far_stiffness(point.distances),
+            usual_iterations=NEWTON.cheap_products,
         )
 
     def propose(
         self, gradient: Array, radius: float, relative: float, largest: float, shift: float = 0.0
     ) -> Proposal:
-        xp, pairs = namespace(gradient), self.pairs
-        near = super().propose(pairs.gather(gradient), radius, relative, largest, shift)
-        stiffness = xp.maximum(self.far_stiffness, abs(gradient) / radius)
-        stiffness += self.zero_curvature + shift
-        step = gradient / stiffness
-        flat, places = step.reshape(-1), pairs.places
-        far_only = flat.take(places) * (1 - pairs.live)
-        flat[places] = far_only
-        predicted = near.predicted + 0.5 * dot(gradient, step)
-        flat[places] = far_only + near.step
-        return Proposal(step, predicted, float(step.max()))
+        pairs, floor = self.pairs, self.zero_curvature + shift
+        near, increase = self._solve(pairs.gather(gradient), radius, relative, largest, shift)
+        step = fused(
+            lambda g, k: g / (np.maximum(k, abs(g) / radius) + floor), gradient, self.far_stiffness
+        )
+        places, live = pairs.places, packed(pairs.live, bool)
+        scatter(step, places, 0.0, where=live)
+        far = inner(gradient, step)
+        scatter(step, places, near, where=live)
+        increase, far, angle = fetch(increase, far, _largest(step))
+        return Proposal(step, increase + 0.25 * far, angle)

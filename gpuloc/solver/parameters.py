@@ -49,8 +49,18 @@ class Newton:
     tightest_solve: float = 1e-3
     # The near model itself is good to a few percent, so a tighter solve of it gains nothing.
     near_solve: float = 0.02
+    # A GPU runs this many conjugate-gradient iterations between two looks at whether they have
+    # ended: most of a solve where the products are cheap, and few where they are expensive.
+    cheap_products: int = 12
+    expensive_products: int = 3
     # A step that doesn't cut the gradient by this factor has stalled.
     stall: float = 0.5
+    # The near model's steps cut the largest element of the gradient unevenly, so one has stalled
+    # only if it didn't cut the predicted increase by this factor either.
+    near_stall: float = 0.1
+    # This many steps correct the near model, once they are so short that L is quadratic.
+    secants: int = 3
+    secant_angle: float = 0.05
     # The near model is left after this many stalled steps, or after one that is this short.
     most_stalls: int = 8
     short_step: float = 1e-3
@@ -63,6 +73,8 @@ class Newton:
     largest_error: float = 1e-3
     # A gradient that is good to this share of the tolerance can show convergence.
     final_error: float = 0.03
+    # A screened gradient's true error can be this many times the error that was asked for.
+    error_margin: float = 4.0
     # However loose the tolerance, the stability test needs a gradient that is this good.
     largest_final_error: float = 1e-6
     # A gradient within the tolerance still leaves a soft mode far from its best angle, by an amount

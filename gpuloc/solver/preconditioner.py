@@ -5,14 +5,25 @@ so the eigenvectors of the groups' blocks set them apart from the stiff modes.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, namespace
+from gpuloc.device import (
+    Array,
+    assign,
+    diagonal_of,
+    fused,
+    gather,
+    joined,
+    kernels,
+    packed,
+    scatter,
+)
 from gpuloc.operators import Point
 from gpuloc.operators.near import AllPairs, NearPairs
-from gpuloc.operators.protocol import LARGE, column_blocks
+from gpuloc.operators.protocol import LARGE, centred, column_blocks
 from gpuloc.solver.groups import Groups, cluster, pack
 
 # A group of m orbitals has m²/2 pairs, and diagonalizing their block must stay cheap beside a
@@ -48,9 +59,9 @@ class Modes:
         members, m = groups.members, groups.members.shape[1]
         size = max(1, batch // (8 * point.block_width * m * m))
         parts = [members[first : first + size] for first in range(0, len(members), size)]
-        blocks = point.xp.concatenate([_column_blocks(point, part) for part in parts])
+        blocks = joined([_column_blocks(point, part) for part in parts])
         coupling = point.coupling()
-        diagonal = _diagonal(2 * distances, None if coupling is None else 4 * coupling)
+        diagonal = _diagonal(distances, None if coupling is None else 4 * coupling)
         return cls._of(point, groups, blocks, AllPairs(point.n), diagonal, dtype)
 
     @classmethod
@@ -59,11 +70,15 @@ class Modes:
         groups, slots = _groups(point), hessian.shape[1]
         members = groups.members
         within = pairs.slot(members[:, :, None], members[:, None, :])
-        places = (members[:, :, None] * slots + within)[:, :, :, None] * slots + within[:, :, None]
-        coupling = hessian.diagonal(0, 1, 2)
-        coupling = (coupling + coupling.take(pairs.mirrors)) * pairs.live
-        diagonal = _diagonal(2 * pairs.gather(point.distances), coupling)
-        blocks = hessian.take(places).astype(np.float64)
+        blocks = fused(
+            lambda hessian, i, a, b: hessian.take((i * slots + a) * slots + b).astype(np.float64),
+            *(hessian, members[:, :, None, None], within[:, :, :, None], within[:, :, None]),
+        )
+        coupling = fused(
+            lambda own, mirrors, live: (own + own.take(mirrors)) * live,
+            *(packed(hessian.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
+        )
+        diagonal = _diagonal(pairs.gather(point.distances), coupling)
         return cls._of(point, groups, blocks, pairs, diagonal, np.float32)
 
     @classmethod
@@ -82,34 +97,43 @@ class Modes:
         j, i = np.tril_indices(m, -1)
         incidence = np.zeros((m, m, len(j)))
         incidence[i, j, np.arange(len(j))], incidence[j, i, np.arange(len(j))] = 1, -1
-        incidence, j, i = map(xp.asarray, (incidence, j, i))
-        half = (columns @ incidence).reshape(len(columns), m * m, -1)
-        blocks = half.take(j * m + i, axis=1) - half.take(i * m + j, axis=1)
+        half = (columns @ xp.asarray(incidence)).reshape(len(columns), m * m, -1)
+        ends = (gather(half, xp.asarray(places), 1) for places in (j * m + i, i * m + j))
+        blocks, j, i = fused(np.subtract, *ends), xp.asarray(j), xp.asarray(i)
 
-        first, second = groups.members.take(j, axis=1), groups.members.take(i, axis=1)
-        live = (j < groups.sizes[:, None]) & (
-            pairs.index(first, second) != pairs.index(second, second)
+        first, second = gather(groups.members, j, 1), gather(groups.members, i, 1)
+        live = fused(
+            lambda j, sizes, place, own: (j < sizes) & (place != own),
+            *(j, groups.sizes[:, None], pairs.index(first, second), pairs.index(second, second)),
         )
-        first, second = first * live, second * live
-        blocks *= live[:, :, None] & live[:, None, :]
-        own = xp.where(live, 2 * point.distances[first, second], diagonal.mean())
-        blocks += own[:, :, None] * xp.eye(len(j))
+        first, second = (fused(np.multiply, side, live) for side in (first, second))
+        blocks = fused(
+            lambda blocks, a, b: blocks * (a & b), blocks, live[..., None], live[:, None]
+        )
+        # Padding gets the mean stiffness, so that it is neither the softest nor the stiffest mode.
+        total, own = fused(lambda d: d.sum(), diagonal), diagonal_of(blocks)
+        fused(
+            lambda own, live, distances, a, b, total: (
+                own + np.where(live, 2 * distances.take(a * point.n + b), total / diagonal.size)
+            ),
+            *(own, live, point.distances, first, second, total),
+            out=own,
+        )
         stiffness, vectors = xp.linalg.eigh(blocks)
         return cls(
             stiffness=stiffness,
-            vectors=xp.ascontiguousarray(vectors * live[:, :, None], dtype=dtype),
+            vectors=packed(fused(np.multiply, vectors, live[:, :, None]), dtype),
             rows=first,
             columns=second,
             places=pairs.index(first, second),
             mirrors=pairs.index(second, first),
-            diagonal=diagonal.astype(dtype, copy=False),
+            diagonal=packed(diagonal, dtype),
         )
 
     def widened(self, pairs: NearPairs, distances: Array) -> "Modes":
         """These modes over near pairs as modes over all pairs, with far ones on the diagonal."""
-        every, diagonal = AllPairs(len(distances)), (2 * abs(distances)).astype(np.float32)
-        flat = diagonal.reshape(-1)
-        flat[pairs.places] = self.diagonal + (1 - pairs.live) * flat.take(pairs.places)
+        every, diagonal = AllPairs(len(distances)), far_stiffness(distances)
+        scatter(diagonal, pairs.places, self.diagonal, where=packed(pairs.live, bool))
         places, mirrors = every.index(self.rows, self.columns), every.index(self.columns, self.rows)
         return replace(self, places=places, mirrors=mirrors, diagonal=diagonal)
 
@@ -118,55 +142,77 @@ class Modes:
 
         The modes must be over all pairs.
         """
-        xp, n = namespace(self.diagonal), len(self.diagonal)
-        least = self.diagonal.copy()
+        least = packed(self.diagonal, copy=True)
         # A pair is as soft as its share in each mode allows.
-        compliance = (self.vectors**2 / (abs(self.stiffness[:, None, :]) + 1e-30)).sum(2)
-        flat = least.reshape(-1)
-        flat[self.places] = flat[self.mirrors] = (1 / xp.maximum(compliance, 1e-30)).astype(
-            flat.dtype
+        compliance = fused(
+            lambda v, stiffness: (v * v / (abs(stiffness) + 1e-30)).sum(2),
+            *(self.vectors, self.stiffness[:, None, :]),
         )
-        flat[:: n + 1] = np.inf
-        return least.min(1)
+        stiffness = fused(lambda compliance: 1 / np.maximum(compliance, 1e-30), compliance)
+        for places in (self.places, self.mirrors):
+            scatter(least, places, stiffness, where=self._live)
+        assign(diagonal_of(least), np.inf)
+        return fused(lambda least: least.min(1), least)
+
+    @cached_property
+    def _live(self) -> Array:
+        return fused(np.not_equal, self.places, self.mirrors)
 
     def project(self, vector: Array) -> Array:
         """A vector's (B, p) components along the blocks' modes."""
-        return (vector.take(self.places)[:, None, :] @ self.vectors)[:, 0]
+        elements = packed(gather(vector.reshape(-1), self.places), self.vectors.dtype)
+        return (elements[:, None, :] @ self.vectors)[:, 0]
 
-    def place(self, components: Array, vector: Array, add: bool = False) -> Array:
-        """`vector`, which is used up, with `components` set or added within the groups."""
-        components = components.astype(self.vectors.dtype, copy=False)
-        values = (self.vectors @ components[:, :, None])[:, :, 0]
-        flat = vector.ravel()
-        if add:
-            values = values + flat[self.places]
-        flat[self.places] = values
-        flat[self.mirrors] = -values
-        return flat.reshape(vector.shape)
+    def add(self, components: Array, vector: Array) -> None:
+        """Add the modes, each times its entry of `components` (B, p), to `vector`."""
+        values = (self.vectors @ packed(components, self.vectors.dtype)[:, :, None])[:, :, 0]
+        values = fused(lambda values, v, at: values + v.take(at), values, vector, self.places)
+        scatter(vector, self.places, values, where=self._live)
+        scatter(vector, self.mirrors, fused(np.negative, values), where=self._live)
+
+    def add_scaled(self, vector: Array, weights: Array, out: Array) -> Array:
+        """`out`, to which each mode of `vector` has been added, times its entry of `weights`."""
+        kernels(out).scale_modes(
+            out, vector, self.vectors, weights, self.places, self.mirrors, True
+        )
+        return out
 
     def scale(self, vector: Array, within: Array, between: Array) -> Array:
-        """`vector` with each mode times `within` (B, p) and each other pair times `between`."""
-        return self.place(within * self.project(vector), vector * between)
+        """`vector` with each mode times `within` (B, p) and each other pair times `between`.
+
+        All three must have the type of the modes.
+        """
+        out = packed(vector * between)
+        kernels(out).scale_modes(
+            out, vector, self.vectors, within, self.places, self.mirrors, False
+        )
+        return out
+
+
+def far_stiffness(distances: Array) -> Array:
+    """(n, n) float32, the curvature −2D of pairs that nothing couples, made positive."""
+    return fused(lambda distances: 2 * abs(distances.astype(np.float32)), distances)
 
 
 def _groups(point: Point) -> Groups:
     limit = _GROUP if point.n <= LARGE else _GROUP_IN_LARGE_SET
-    return Groups.of(point.xp, pack(cluster(-abs(point.distances), limit), limit))
+    likeness = fused(lambda distances: -abs(distances.astype(np.float32)), point.distances)
+    return Groups.of(point.xp, pack(cluster(likeness, limit), limit))
 
 
-def _diagonal(unlikeness: Array, coupling: Array | None) -> Array:
+def _diagonal(distances: Array, coupling: Array | None) -> Array:
     """The size of each pair's own curvature, kept away from 0 where its two terms cancel."""
     if coupling is None:
-        return abs(unlikeness)
-    floor = 0.1 * (abs(unlikeness) + abs(coupling))
-    return namespace(floor).maximum(abs(unlikeness - coupling), floor)
+        return fused(lambda d: 2 * abs(d), distances)
+    return fused(
+        lambda d, q: np.maximum(abs(2 * d - q), 0.1 * (2 * abs(d) + abs(q))), distances, coupling
+    )
 
 
 def _column_blocks(point: Point, members: Array) -> Array:
     count, m = members.shape
     rows = point.blocks(members, _BLOCK_ACCURACY).reshape(count, m * m, -1)
-    diagonals = rows[:, :: m + 1].copy()
-    rows[:, :: m + 1] = 0
-    slope = point.h.slope(diagonals)
-    centred = slope - slope.mean(1, keepdims=True)
-    return column_blocks(rows.reshape(count, m, m, -1), centred, point.h.curvature(diagonals))
+    diagonals = packed(rows[:, :: m + 1], copy=True)
+    assign(rows[:, :: m + 1], 0)
+    slope, curvature = centred(point.h.slope(diagonals), 1), point.h.curvature(diagonals)
+    return column_blocks(rows.reshape(count, m, m, -1), slope, curvature)

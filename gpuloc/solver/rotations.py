@@ -3,7 +3,17 @@
 import math
 from typing import Any
 
-from gpuloc.device import Array, Panels, multiply, namespace, normal_noise
+from gpuloc.device import (
+    Array,
+    Panels,
+    diagonal_of,
+    fused,
+    identity,
+    multiply,
+    namespace,
+    normal_noise,
+    packed,
+)
 from gpuloc.device.panels import FEW_COLUMNS
 
 # Up to this sum of a column's angles, 1 + K + K²/2 is near enough to orthogonal to be made so.
@@ -16,39 +26,39 @@ def retract(rotation: Array, step: Array, accuracy: float) -> Array:
     Unless that is 0, the products are screened, which suits a large set of local orbitals.
     """
     xp, n = namespace(step), len(step)
-    spread = float(abs(step).sum(0).max())
+    spread = float(fused(lambda sums: sums.max(), fused(lambda step: abs(step).sum(0), step)))
     if not accuracy or n <= FEW_COLUMNS:
-        unit = xp.eye(n)
+        unit = identity(xp, n)
         # Where the series' loss of orthogonality, K⁴/4, is below rounding, it is much cheaper.
         if spread < 2e-4:
             return rotation @ (unit + step + 0.5 * (step @ step))
         return rotation @ xp.linalg.solve(unit - 0.5 * step, unit + 0.5 * step)
     if spread > _LONGEST_SERIES:
-        half = retract(xp.eye(n), 0.5 * step, accuracy)
+        half = retract(identity(xp, n), fused(lambda step: 0.5 * step, step), accuracy)
         return orthogonalized(
             multiply(rotation.T, multiply(half.T, half, accuracy), accuracy), accuracy
         )
-    packed = Panels.of(step)
-    change = multiply(packed, packed, accuracy)
-    change *= -0.5
-    change += step
-    turned = multiply(rotation.T, change, accuracy)
-    turned += rotation
+    change = packed(step, copy=True)
+    # No element of K² is above the square of a column's sum.
+    if spread * spread > accuracy:
+        multiply(step, step, accuracy, scale=-0.5, onto=change, symmetric=True)
+    turned = multiply(rotation.T, change, accuracy, onto=packed(rotation, copy=True))
     return orthogonalized(turned, accuracy)
 
 
 def orthogonalized(matrix: Array, accuracy: float) -> Array:
     """The nearly orthogonal `matrix` made so to about `accuracy`, by Newton-Schulz iteration."""
-    n, accuracy = len(matrix), max(accuracy, 1e-16)
+    accuracy = max(accuracy, 1e-16)
     for _ in range(50):
-        packed = Panels.of(matrix)
-        excess = multiply(packed, packed, accuracy)
-        excess.reshape(-1)[:: n + 1] -= 1
-        excess *= 0.5
-        packed = Panels.of(excess)
-        matrix = matrix - multiply(matrix.T, packed, accuracy)
+        excess = multiply(matrix, matrix, accuracy, symmetric=True)
+        unit = diagonal_of(excess)
+        fused(lambda squares: squares - 1, unit, out=unit)
+        panels = Panels.of(excess)
+        matrix = multiply(
+            matrix.T, panels, 2 * accuracy, scale=-0.5, onto=packed(matrix, copy=True)
+        )
         # Each iteration squares the error.
-        if 10 * float(packed.norms.max()) ** 2 < accuracy:
+        if 2.5 * float(fused(lambda norms: norms.max(), panels.norms)) ** 2 < accuracy:
             break
     return matrix
 
@@ -56,7 +66,8 @@ def orthogonalized(matrix: Array, accuracy: float) -> Array:
 def polish(rotation: Array, times: int = 1) -> Array:
     """Square the distance of nearly orthogonal matrices from orthogonal ones, `times` over."""
     for _ in range(times):
-        rotation = 1.5 * rotation - 0.5 * rotation @ (rotation.swapaxes(-1, -2) @ rotation)
+        cube = rotation @ (packed(rotation.swapaxes(-1, -2)) @ rotation)
+        rotation = fused(lambda rotation, cube: 1.5 * rotation - 0.5 * cube, rotation, cube)
     return rotation
 
 

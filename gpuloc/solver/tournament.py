@@ -9,9 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, namespace, normal_noise
+from gpuloc.device import (
+    Array,
+    assign,
+    fused,
+    gather,
+    identity,
+    joined,
+    kernels,
+    namespace,
+    normal_noise,
+    packed,
+)
+from gpuloc.device.linalg import row_space
 from gpuloc.operators import HFunction, Point
-from gpuloc.operators.protocol import LARGE
+from gpuloc.operators.protocol import LARGE, centred
 from gpuloc.solver.groups import Groups, batches, cluster, pack
 from gpuloc.solver.parameters import SWEEPS
 from gpuloc.solver.rotations import polish
@@ -43,14 +55,20 @@ def sweep(
 
 def safeguard(elements: Array, angles: Array, h: HFunction) -> Array:
     """Of θ and θ/4 the one that raises L more, or 0 if neither raises it."""
-    xp = namespace(angles)
     first, second, coupling = elements[0], elements[1], elements[2]
-    trials = xp.stack([angles, 0.25 * angles])[..., None]
-    shift = xp.sin(2 * trials) * coupling + xp.sin(trials) ** 2 * (second - first)
-    gains = (h.value(first + shift) - h.value(first)) + (h.value(second - shift) - h.value(second))
-    gains = gains.sum(-1)
-    return angles * xp.where(gains[0] >= gains[1], gains[0] > 0, 0.25 * (gains[1] > 0)).astype(
-        angles.dtype
+    before, gains = (h.value(first), h.value(second)), []
+    for share in (1.0, 0.25):
+        shift = fused(
+            lambda a, b, o, t, k=share: np.sin(2 * k * t) * o + np.sin(k * t) ** 2 * (b - a),
+            *(first, second, coupling, angles[..., None]),
+        )
+        after = h.value(first + shift), h.value(second - shift)
+        gains.append(fused(lambda a, b, c, d: ((a - c) + (b - d)).sum(-1), *after, *before))
+    return fused(
+        lambda t, whole, part: (
+            t * np.where(whole >= part, whole > 0, 0.25 * (part > 0)).astype(t.dtype)
+        ),
+        *(angles, *gains),
     )
 
 
@@ -64,22 +82,21 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
     lists = (
         [list(range(n))] if n <= SWEEPS.single_block else pack(cluster(_urgency(point), size), size)
     )
-    rotation = point.rotation.T.copy()
-    kept = xp.zeros(())
+    rows, turned, kept = packed(point.rotation.T), [], []
     for groups in batches(xp, lists, point.block_width, batch):
         turn = _sweep_blocks(point, groups, np.float64 if n <= LARGE else np.float32)
-        rows = groups.members.ravel()[groups.live]
-        turned = turn.transpose(0, 2, 1) @ rotation[groups.members]
-        rotation[rows] = turned.reshape(-1, n)[groups.live]
-        kept = kept + (turn.diagonal(0, 1, 2).ravel()[groups.live] ** 2).sum()
-    return xp.ascontiguousarray(rotation.T), 1 - float(kept) / n
+        block_rows = packed(turn.swapaxes(1, 2)) @ gather(rows, groups.members)
+        turned.append(gather(block_rows.reshape(-1, n), groups.live))
+        kept.append(gather(packed(turn.diagonal(0, 1, 2)).reshape(-1), groups.live))
+    rows = gather(joined(turned), xp.asarray(np.argsort(np.concatenate(lists))))
+    return packed(rows.T), 1 - float(fused(lambda own: (own * own).sum(), joined(kept))) / n
 
 
 def _urgency(point: Point) -> Array:
     """Each pair's angle, as estimated from the gradient and the orbitals' unlikeness."""
-    distances = abs(point.distances)
-    return (abs(point.gradient) + 1e-4 * point.roundoff**0.5) / (
-        distances + 1e-3 * point.roundoff**0.5
+    floor = 1e-3 * point.roundoff**0.5
+    return fused(
+        lambda g, d: (abs(g) + 0.1 * floor) / (abs(d) + floor), point.gradient, point.distances
     )
 
 
@@ -87,29 +104,25 @@ def _sweep_blocks(point: Point, groups: Groups, dtype: Any) -> Array:
     """(B, m, m) rotations that the tournaments give."""
     xp, (count, m) = point.xp, groups.members.shape
     tensor = point.blocks(groups.members, SWEEPS.angle_accuracy)
-    if point.h.exponent == 2:
-        tensor = folded(tensor, 1)
-    tensor = xp.ascontiguousarray(tensor, dtype=dtype)
-    rotation = xp.zeros((count, m, m), dtype=dtype) + xp.eye(m, dtype=dtype)
-    rounds = xp.asarray(schedule(m))
+    tensor = packed(folded(tensor, 1) if point.h.exponent == 2 else tensor, dtype)
+    rotation, rounds = identity(xp, m, count, dtype=dtype), xp.asarray(schedule(m))
     flat = point.roundoff * (1 if dtype is np.float64 else 1e4)
     for _ in range(SWEEPS.sweeps_a_pass):
         sweep(tensor, rotation, rounds, groups.sizes, point.h, flat)
-    return polish(rotation.astype(np.float64), 2)
+    return polish(packed(rotation, np.float64), 2)
 
 
 def folded(tensor: Array, sketches: int) -> Array:
-    """For h = x², the same blocks with smaller and fewer operators.
+    """For h = x², the same blocks with smaller and fewer operators. `tensor` is used up.
 
     Each operator loses its mean diagonal. Many are then mixed down to the span of the diagonals,
     which keeps the gradient exact, and of `sketches` × m random combinations of the rest.
     """
     xp, (count, m, _, width) = namespace(tensor), tensor.shape
     rows = tensor.reshape(count, m * m, width)
-    diagonals = rows[:, :: m + 1]
-    diagonals -= diagonals.mean(1, keepdims=True)
+    diagonals = centred(rows[:, :: m + 1], 1)
+    assign(rows[:, :: m + 1], diagonals)
     if width <= (2 + sketches) * m:
         return rows.reshape(tensor.shape)
-    sketch = normal_noise(xp, (sketches * m, m * m), 0) @ rows
-    basis = xp.linalg.qr(xp.concatenate([diagonals, sketch], axis=1).transpose(0, 2, 1))[0]
-    return (rows @ basis).reshape(count, m, m, -1)
+    sketch = xp.asarray(normal_noise(np, (sketches * m, m * m), 0)) @ rows
+    return (rows @ row_space(joined([diagonals, sketch], 1))).reshape(count, m, m, -1)

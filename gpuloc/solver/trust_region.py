@@ -8,10 +8,11 @@ truncated conjugate gradients, and its region bounds the largest angle.
 import logging
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from gpuloc.device import Array, threads_for
+from gpuloc.device import Array, fused, threads_for
 from gpuloc.operators import HFunction, Operators, Point
 from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.cg import dot
@@ -19,7 +20,8 @@ from gpuloc.solver.local import solved_blocks, troubled_blocks
 from gpuloc.solver.model import Model, NearModel, WholeModel
 from gpuloc.solver.parameters import NEWTON
 from gpuloc.solver.preconditioner import Modes
-from gpuloc.solver.rotations import retract
+from gpuloc.solver.rotations import orthogonalized, retract
+from gpuloc.solver.secants import Secants
 from gpuloc.solver.shells import reorient_shells
 from gpuloc.solver.state import OptimizerState, Settings
 from gpuloc.solver.ties import break_ties
@@ -29,15 +31,17 @@ logger = logging.getLogger(__name__)
 
 def direct_increase(before: Point, after: Point) -> float:
     """L(after) − L(before) term by term, never as a difference of totals."""
-    return float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
+    values = (point.h.value(point.diagonals) for point in (after, before))
+    return float(fused(lambda after, before: (after - before).sum(), *values))
 
 
 def increase(before: Point, after: Point, step: Array) -> float:
-    """`direct_increase`, or where that is round-off, the trapezoid rule on the two gradients."""
-    direct = direct_increase(before, after)
-    if abs(direct) > 10 * max(before.value_roundoff, after.value_roundoff):
-        return direct
-    return 0.5 * (dot(before.gradient, step) + dot(after.gradient, step))
+    """L(after) − L(before), or where that is round-off, the trapezoid rule on the gradients."""
+    roundoff = 10 * max(before.value_roundoff, after.value_roundoff)
+    if abs(after.value - before.value) > roundoff:
+        return after.value - before.value
+    gradients = before.gradient, after.gradient
+    return 0.25 * float(fused(lambda a, b, step: ((a + b) * step).sum(), *gradients, step))
 
 
 class TrustRegion:
@@ -58,12 +62,15 @@ class TrustRegion:
         self._model: Model | None = None
         self._drift = 0.0
         self._stalled, self._stalls = False, 0
+        self._secants, self._last_predicted = Secants(), math.inf
         self._block_solves = NEWTON.most_block_solves if self._near else 0
 
     @property
     def tolerance(self) -> float:
         # Operators in tiny units must not pass for converged at once.
-        return self.settings.tol * min(1.0, 100 * self.point.scale)
+        tolerance = self.settings.tol * min(1.0, 100 * self.point.scale)
+        # Where the gradient is screened, the exact one must be within the tolerance too.
+        return tolerance * (1 - NEWTON.error_margin * NEWTON.final_error * self._screened)
 
     @property
     def zero_curvature(self) -> float:
@@ -83,7 +90,7 @@ class TrustRegion:
                 self._reorient()
             inexact = self.point.error > 1.5 * self._final_error()
             if inexact and (self._stationary() or not self._steps_left()):
-                self.point = self._at(self.point.rotation, 0.0)
+                self._refine(0.0)
             self.converged = self._stationary()
             # Under the round-off floor's estimate, steps go on for as long as they still help.
             settled = self.point.gradient_norm <= self.tolerance or self._stalled
@@ -101,8 +108,14 @@ class TrustRegion:
             else:
                 (climb or self._newton_step)()
 
-    def accept(self, point: Point, phase: str, angle: float = math.inf) -> None:
-        self._stalled = point.gradient_norm > NEWTON.stall * self.point.gradient_norm
+    def accept(
+        self, point: Point, phase: str, angle: float = math.inf, gaining: bool = False
+    ) -> None:
+        """Move to `point`. With `gaining`, the step counts as progress whatever its gradient."""
+        halved = point.gradient_norm <= NEWTON.stall * self.point.gradient_norm
+        self._stalled = not (halved or gaining)
+        if self._stalled or angle > NEWTON.secant_angle:
+            self._secants.clear()
         self.point.release()
         self.point = point
         self._drift += angle
@@ -135,10 +148,19 @@ class TrustRegion:
             return self.operators.at(rotation, self.h, max(error, self._final_error()))
 
     def _turned(self, point: Point, step: Array, error: float) -> Array:
-        # A loss of orthogonality changes the gradient in proportion to the terms that cancel in it.
-        accuracy = max(error, self._final_error()) / point.scale if self._screened else 0.0
         with self.state.timed("rotations"):
-            return retract(point.rotation, step, accuracy)
+            return retract(point.rotation, step, self._orthogonality(error))
+
+    def _orthogonality(self, error: float) -> float:
+        """How nearly orthogonal a rotation must be for a gradient that is good to `error`."""
+        # A loss of orthogonality changes the gradient in proportion to the terms that cancel in it.
+        return max(error, self._final_error()) / self.point.scale if self._screened else 0.0
+
+    def _refine(self, error: float) -> None:
+        """Evaluate the same point again, with a smaller error."""
+        with self.state.timed("rotations"):
+            rotation = orthogonalized(self.point.rotation, self._orthogonality(error))
+        self.point = self._at(rotation, error)
 
     def _move(self, point: Point, step: Array, error: float) -> Point:
         return self._at(self._turned(point, step, error), error)
@@ -160,20 +182,24 @@ class TrustRegion:
         if self._near:
             logger.debug("the steps go on with the whole Hessian")
             self._near, self._model = False, None
+            self._secants.clear()
 
     def _newton_step(self) -> None:
         state, size = self.state, self.point.gradient_norm
         error = min(NEWTON.largest_error, NEWTON.relative_error * size)
         if self.point.error > max(min(NEWTON.largest_error, 0.1 * size), 2 * self._final_error()):
-            self.point = self._at(self.point.rotation, error)
+            self._refine(error)
             return
         point, model, radius = self.point, self._current_model(), state.radius
         relative = max(size, NEWTON.tightest_solve, 0.1 * self.tolerance / size)
         relative = NEWTON.near_solve if self._near else min(NEWTON.loosest_solve, relative)
         largest = max((NEWTON.near_solve if self._near else 0.3) * size, 0.3 * self.tolerance)
         with state.timed("hessian"):
-            proposal = model.propose(point.gradient, radius, relative, largest)
+            solve = partial(model.propose, radius=radius, relative=relative, largest=largest)
+            proposal = self._secants.propose(solve, point.gradient)
         angle, predicted = proposal.angle, proposal.predicted
+        gaining = self._near and 0 < predicted < NEWTON.near_stall * self._last_predicted < math.inf
+        self._last_predicted = predicted
         # A step that may well converge gets a gradient that can show it.
         error *= size > 30 * self.tolerance
         troubled = angle > NEWTON.troubled_angle and self._block_solves
@@ -185,15 +211,18 @@ class TrustRegion:
         logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
         if actual < NEWTON.correction_ratio * predicted and angle > NEWTON.long_step:
             trial, actual = self._correct(model, trial, actual, predicted, angle, error)
+            self._secants.clear()
+        elif self._near:
+            self._secants.add(proposal.step, point.gradient, trial.gradient)
         # The slope along such a step is about the tolerance, so it can't have mattered much.
         slight = predicted < 30 * self.tolerance * angle
-        if slight and trial.gradient_norm > NEWTON.stall * size:
+        if slight and not gaining and trial.gradient_norm > NEWTON.stall * size:
             self._use_whole_hessian()
             if angle > 1e-4:
                 trial, actual = self._polish(model, trial, actual)
         unresolved = abs(predicted) <= 10 * max(point.roundoff, point.error) * angle
         if unresolved and trial.gradient_norm < size:
-            self.accept(trial, "newton", angle)
+            self.accept(trial, "newton", angle, gaining)
             return
         if actual < NEWTON.poor_ratio * predicted or actual <= 0:
             state.radius = max(NEWTON.shrink * min(angle, radius), 1e-9)
@@ -201,9 +230,10 @@ class TrustRegion:
             recovered = min(10 * radius, NEWTON.recovered_radius)
             state.radius = min(NEWTON.largest_radius, max(radius, NEWTON.grow * angle, recovered))
         if actual > 0:
-            self.accept(trial, "newton", angle)
+            self.accept(trial, "newton", angle, gaining)
         else:
             self._stalled = True
+            self._secants.clear()
             state.step("newton", point)
         self._stalls += self._stalled
         if self._stalled and (angle < NEWTON.short_step or self._stalls >= NEWTON.most_stalls):

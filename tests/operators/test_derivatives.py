@@ -50,7 +50,7 @@ def test_gradient_and_hessian_products_match_finite_differences(
 ):
     h = FUNCTIONS[h]
     # Second differences would magnify what screening leaves out of the value.
-    monkeypatch.setattr("gpuloc.operators.screened.LEAST_ERROR", 1e-14)
+    monkeypatch.setattr("gpuloc.operators.screened.LEAST_ERROR", 1e-4)
     operators = build(method, h, monkeypatch, charges, batch)
     start, a, b = expm(antisymmetric(0)), antisymmetric(1), antisymmetric(2)
     point = operators.at(start, h)

@@ -13,6 +13,7 @@ constexpr int LANES = 16;
 #define GLOBAL __global__
 #define INLINE __device__ __forceinline__
 #define UNROLL _Pragma("unroll")
+#define UNROLL_TWICE _Pragma("unroll 2")
 #define UNROLLED
 
 template <class T> struct Lanes {
@@ -24,6 +25,7 @@ template <class T> struct Lanes {
 constexpr int OWN_LANES = 1;
 INLINE int first_lane() { return threadIdx.x % LANES; }
 INLINE int lowest_lane(unsigned) { return 0; }
+template <class T> INLINE void keep_in_registers(Lanes<T>&) {}
 INLINE Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
 template <class Work> INLINE void each_element(Index count, Work work) {
@@ -36,6 +38,7 @@ template <class Work> INLINE void each_item(Index rows, Index chunks, Work work)
 template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
     atomicAdd(target + first_lane(), value.part[0]);
 }
+INLINE void raise_to(float* target, float value) { atomicMax((int*)target, __float_as_int(value)); }
 INLINE void count_work(double* tally, double singles, double doubles) {
     if (tally && !first_lane()) atomicAdd(tally, singles * LANES), atomicAdd(tally + 1, doubles * LANES);
 }
@@ -56,6 +59,7 @@ INLINE void count_work(double* tally, double singles, double doubles) {
 #define GLOBAL
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_TWICE _Pragma("GCC unroll 2")
 // Marks a lambda whose loops can be unrolled once it is inlined.
 #define UNROLLED __attribute__((always_inline))
 
@@ -83,6 +87,12 @@ template <class T> struct Lanes {
 constexpr int OWN_LANES = LANES;
 INLINE int first_lane() { return 0; }
 INLINE int lowest_lane(unsigned bits) { return __builtin_ctz(bits); }
+// Without this the compiler loads a value again for each use, and the loads limit the speed.
+template <class T> INLINE void keep_in_registers(Lanes<T>& value) {
+#ifdef __AVX__
+    UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p) asm("" : "+v"(value.part[p]));
+#endif
+}
 
 static thread_local Index thread_count = 1;
 extern "C" void set_threads(Index count) { thread_count = count; }
@@ -132,6 +142,12 @@ template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
     UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
         ((typename Lanes<T>::Part*)target)[p] += value.part[p];
 }
+// Makes `target` at least `value`, which is not negative, whatever other threads do to it.
+INLINE void raise_to(float* target, float value) {
+    float held;
+    __atomic_load(target, &held, __ATOMIC_RELAXED);
+    while (held < value && !__atomic_compare_exchange(target, &held, &value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+}
 // Adds multiply-adds for each lane to the benchmark's count, if one is being kept.
 INLINE void count_work(double* tally, double singles, double doubles) {
     static std::mutex lock;
@@ -140,6 +156,22 @@ INLINE void count_work(double* tally, double singles, double doubles) {
     tally[0] += singles * LANES, tally[1] += doubles * LANES;
 }
 
+#endif
+
+// A team works on one matrix, and its members wait for each other at `meet`. On a GPU the team is
+// a block of threads, and on a CPU it is one thread.
+#ifndef GPULOC_HOST
+template <class Work> INLINE void each_team(Index, Work work) { work((Index)blockIdx.x); }
+INLINE int member() { return threadIdx.x; }
+INLINE int members() { return blockDim.x; }
+INLINE void meet() { __syncthreads(); }
+#else
+template <class Work> INLINE void each_team(Index count, Work work) {
+    each_item(1, count, [&](Index, Index team) { work(team); });
+}
+INLINE int member() { return 0; }
+INLINE int members() { return 1; }
+INLINE void meet() {}
 #endif
 
 #define EACH_PART UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
@@ -197,13 +229,22 @@ INLINE void four_rows(Lanes<T>* sums, const T* matrix, Index row_step, Index col
     UNROLL for (int first = 0; first < 4; first += ROWS) {
         Lanes<T> held[ROWS];
         UNROLL for (int r = 0; r < ROWS; ++r) held[r] = sums[first + r];
-        for (int k = 0; k < length; ++k) {
-            const Lanes<T> factor = source(k);
+        UNROLL_TWICE for (int k = 0; k < length; ++k) {
+            Lanes<T> factor = source(k);
+            keep_in_registers(factor);
             UNROLL for (int r = 0; r < ROWS; ++r)
                 held[r] = held[r] + matrix[(first + r) * row_step + k * column_step] * factor;
         }
         UNROLL for (int r = 0; r < ROWS; ++r) sums[first + r] = held[r];
     }
+}
+
+// The least error that a chunk's columns allow: `error`, times their entries of `errors` if given.
+INLINE float least_error(double error, const double* errors, Index columns, Index chunk) {
+    double least = errors ? errors[chunk * LANES] : 1;
+    for (Index column = chunk * LANES; errors && column < smaller(columns, (chunk + 1) * LANES); ++column)
+        least = smaller(least, errors[column]);
+    return error * least;
 }
 
 // A sum of products in float32 is good to about this share of its largest term.

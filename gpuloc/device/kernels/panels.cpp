@@ -1,39 +1,51 @@
 // Screened matrix products. panels.py describes the layout, and has the NumPy forms.
 
 // One thread copies one 16 x 16 block. Element (r, c) of the matrix lies at
-// r × row_step + columns[c] × column_step.
+// r × row_step + columns[c] × column_step. Without `matrix`, the elements are in `doubles` already,
+// and with `add`, those of `singles` are added to them.
 KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step,
-                   Index column_step, const Index* columns, Index blocks, float* singles,
+                   Index column_step, const Index* columns, Index blocks, Index add, float* singles,
                    double* doubles, float* peaks, float* norms, double* tally) {
     const Index chunks = (count + LANES - 1) / LANES;
     each_element(chunks * blocks, [&](Index item) {
         // Neighbouring items read neighbouring memory.
         const Index chunk = row_step == 1 ? item / blocks : item % chunks;
         const Index block = row_step == 1 ? item % blocks : item / chunks;
+        const Index corner = (chunk * blocks + block) * LANES;
         const int width = smaller<Index>(LANES, count - chunk * LANES);
         Index offsets[LANES];
+        float most[LANES];
         for (int lane = 0; lane < LANES; ++lane) {
             const Index column = chunk * LANES + smaller(lane, width - 1);
-            offsets[lane] = (columns ? columns[column] : column) * column_step;
+            offsets[lane] = (columns ? columns[column] : column) * column_step, most[lane] = 0;
         }
-        float norm = 0;
-        for (Index row = block * LANES; row < (block + 1) * LANES; ++row) {
-            const Index at = chunk * blocks * LANES + row;
-            const double* source = matrix + smaller(row, rows - 1) * row_step;
+        for (int r = 0; r < LANES; ++r) {
+            const Index row = block * LANES + r, at = (corner + r) * LANES;
+            const Index start = smaller(row, rows - 1) * row_step;
             double values[LANES];
-            if (row < rows && width == LANES && column_step == 1 && !columns)
-                for (int lane = 0; lane < LANES; ++lane) values[lane] = source[offsets[0] + lane];
+            if (!matrix)
+                for (int lane = 0; lane < LANES; ++lane) values[lane] = doubles[at + lane];
+            else if (row < rows && width == LANES && column_step == 1 && !columns)
+                for (int lane = 0; lane < LANES; ++lane) values[lane] = matrix[start + offsets[0] + lane];
+            else if (row < rows && width == LANES)
+                for (int lane = 0; lane < LANES; ++lane) values[lane] = matrix[start + offsets[lane]];
             else
                 for (int lane = 0; lane < LANES; ++lane)
-                    values[lane] = row < rows && lane < width ? source[offsets[lane]] : 0;
-            float rounded[LANES], peak = 0;
+                    values[lane] = row < rows && lane < width ? matrix[start + offsets[lane]] : 0;
+            if (add) for (int lane = 0; lane < LANES; ++lane) values[lane] += singles[at + lane];
+            float rounded[LANES];
             for (int lane = 0; lane < LANES; ++lane) rounded[lane] = values[lane];
-            for (int lane = 0; lane < LANES; ++lane) singles[at * LANES + lane] = rounded[lane];
-            for (int lane = 0; doubles && lane < LANES; ++lane) doubles[at * LANES + lane] = values[lane];
+            for (int lane = 0; lane < LANES; ++lane) singles[at + lane] = rounded[lane];
+            if (doubles && (matrix || add))
+                for (int lane = 0; lane < LANES; ++lane) doubles[at + lane] = values[lane];
+            for (int lane = 0; lane < LANES; ++lane) most[lane] = larger(most[lane], fabsf(rounded[lane]));
+            if (!peaks) continue;
+            float peak = 0;
             for (int lane = 0; lane < LANES; ++lane) peak = larger(peak, fabsf(rounded[lane]));
-            peaks[at] = peak;
-            norm = larger(norm, peak);
+            peaks[corner + r] = peak;
         }
+        float norm = 0;
+        for (int lane = 0; lane < LANES; ++lane) norm = larger(norm, most[lane]);
         norms[chunk * blocks + block] = norm;
     });
 }
@@ -44,18 +56,24 @@ template <class T> INLINE void block_product(Lanes<T>* sums, const T* left, cons
                   [&](int k) { return load(right + k * LANES); });
 }
 
-// out = leftᵀ right. A pair of blocks is skipped where the product of its norms is below the
-// chunk's threshold, and is taken in float32 where that rounds by less than the threshold.
+// out = factor × leftᵀ right, with each column also times its entry of `scales` if they are given.
+//
+// A pair of blocks is skipped where the product of its norms is below the chunk's threshold, and
+// is taken in float32 where that rounds by less than the threshold. Element (r, c) of `out` lies at
+// r × row_step + c / 16 × chunk_step + c % 16. With `add` it keeps what it held, and with
+// `symmetric` the blocks above the diagonal are copied from those below it.
 KERNEL multiply_panels(const float* left, const double* left_doubles, const float* left_norms,
                        const float* right, const double* right_doubles, const float* right_norms,
-                       const float* thresholds, Index blocks, Index rows, Index columns,
-                       double* out, double* tally) {
+                       double error, const double* errors, Index listed, double factor,
+                       const double* scales, Index add, Index symmetric, Index blocks, Index rows,
+                       Index columns, Index row_step, Index chunk_step, double* out, double* tally) {
     const Index strips = (rows + LANES - 1) / LANES, chunks = (columns + LANES - 1) / LANES;
     each_item(strips, chunks, [&](Index strip, Index chunk) {
+        if (symmetric && strip < chunk) return;
         Lanes<float> rough[LANES];
-        Lanes<double> precise[LANES];
+        Lanes<double> precise[LANES], scale = filled(factor);
         UNROLL for (int r = 0; r < LANES; ++r) rough[r] = filled(0.f), precise[r] = filled(0.);
-        const float threshold = thresholds[chunk];
+        const float threshold = least_error(error, errors, listed, chunk);
         int singles = 0, doubles = 0;
         for (Index block = 0; block < blocks; ++block) {
             const Index a = strip * blocks + block, b = chunk * blocks + block;
@@ -67,33 +85,25 @@ KERNEL multiply_panels(const float* left, const double* left_doubles, const floa
             else
                 block_product(rough, left + a * AREA, right + b * AREA), ++singles;
         }
-        UNROLL for (int r = 0; r < LANES; ++r) {
-            if (strip * LANES + r >= rows) break;
-            Lanes<double> sum = precise[r] + widened(rough[r]);
-            double* target = out + (strip * LANES + r) * columns + chunk * LANES;
+        if (add && !singles && !doubles) return;
+        const Index first = chunk * LANES + first_lane();
+        const int lanes = smaller<Index>(OWN_LANES, columns - first);
+        for (int lane = 0; scales && lane < lanes; ++lane) scale[lane] *= scales[first + lane];
+        for (int r = 0; r < smaller<Index>(LANES, rows - strip * LANES); ++r) {
+            Lanes<double> sum = scale * (precise[r] + widened(rough[r]));
+            double* target = out + (strip * LANES + r) * row_step + chunk * chunk_step;
             if ((chunk + 1) * LANES <= columns)
-                store(target, sum);
+                store(target, add ? sum + load(target) : sum);
             else
-                for (int lane = 0; lane < OWN_LANES; ++lane)
-                    if (chunk * LANES + first_lane() + lane < columns)
-                        target[first_lane() + lane] = sum[lane];
+                for (int lane = 0; lane < lanes; ++lane)
+                    target[first_lane() + lane] = sum[lane] + (add ? target[first_lane() + lane] : 0);
+            precise[r] = sum;
+        }
+        for (int lane = 0; symmetric && strip > chunk && lane < lanes; ++lane) {
+            double* target = out + (first + lane) * row_step + strip * chunk_step;
+            for (int r = 0; r < smaller<Index>(LANES, rows - strip * LANES); ++r)
+                target[r] = precise[r][lane] + (add ? target[r] : 0);
         }
         count_work(tally, 256. * singles, 256. * doubles);
-    });
-}
-
-// out[i, a, b] = Σ_m weights[i, m] matrices[m, neighbours[i, a], neighbours[i, b]].
-KERNEL gather_blocks(const float* matrices, const float* weights, const Index* neighbours,
-                     Index count, Index n, Index slots, float* out, double* tally) {
-    each_element(n * slots, [&](Index row) {
-        const Index i = row / slots;
-        const Index* near = neighbours + i * slots;
-        float* target = out + row * slots;
-        for (Index b = 0; b < slots; ++b) target[b] = 0;
-        for (Index m = 0; m < count; ++m) {
-            const float* source = matrices + (m * n + neighbours[row]) * n;
-            const float weight = weights[i * count + m];
-            for (Index b = 0; b < slots; ++b) target[b] += weight * source[near[b]];
-        }
     });
 }

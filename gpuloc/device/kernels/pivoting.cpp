@@ -1,21 +1,4 @@
 // Factorizations with pivoting, which CuPy lacks. pivoting.py has the forms that call LAPACK.
-//
-// A team works on one matrix, and its members wait for each other at `meet`. On a GPU the team is
-// a block of threads, and on a CPU it is one thread.
-
-#ifndef GPULOC_HOST
-template <class Work> INLINE void each_team(Index, Work work) { work((Index)blockIdx.x); }
-INLINE int member() { return threadIdx.x; }
-INLINE int members() { return blockDim.x; }
-INLINE void meet() { __syncthreads(); }
-#else
-template <class Work> INLINE void each_team(Index count, Work work) {
-    each_item(1, count, [&](Index, Index team) { work(team); });
-}
-INLINE int member() { return 0; }
-INLINE int members() { return 1; }
-INLINE void meet() {}
-#endif
 
 // The position of the first largest value, on every member. `best` has a place for each member.
 INLINE int largest(const double* values, int count, int* best) {

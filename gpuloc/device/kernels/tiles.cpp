@@ -12,10 +12,10 @@ struct Tile {
     Index segments, panels;
 };
 
-// For one segment of `values` (pairs, rank): the largest element from each panel on, and how
-// many panels are kept in each precision.
-KERNEL measure_segments(const double* values, Index segments, Index panels, double least,
-                        float* tails, int* counts, double* tally) {
+// For one segment of `values` (pairs, rank): the largest element from each panel on, how many
+// panels are kept in each precision, and its part in the tile's reach.
+KERNEL measure_segments(const double* values, const int* pairs, Index segments, Index panels,
+                        double least, float* tails, Index* counts, float* reach, double* tally) {
     each_element(segments, [&](Index segment) {
         const double* rows = values + segment * SEGMENT * panels * PANEL;
         float tail = 0;
@@ -28,8 +28,11 @@ KERNEL measure_segments(const double* values, Index segments, Index panels, doub
             kept += tail > least;
             precise += tail * SINGLE_ERROR > least;
         }
-        counts[segment + 1] = kept;
-        counts[segments + 1 + segment + 1] = smaller(precise, MOST_PRECISE_RANK / PANEL);
+        counts[segment] = kept;
+        counts[segments + segment] = smaller(precise, MOST_PRECISE_RANK / PANEL);
+        for (int side = 0; kept && side < 2; ++side)
+            for (int row = 0; row < SEGMENT; ++row)
+                raise_to(reach + pairs[(side * segments + segment) * SEGMENT + row] / LANES, sqrtf(tail));
     });
 }
 
@@ -97,11 +100,11 @@ INLINE void expand(double* out, const T* far, Index width, const Lanes<T>* momen
 KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks, Index width,
                      const float* left, const double* left_doubles, const float* left_peaks,
                      const float* left_norms, const float* right, const double* right_doubles,
-                     const float* right_peaks, const float* right_norms, const float* thresholds,
-                     double* out, double* tally) {
+                     const float* right_peaks, const float* right_norms, double error,
+                     const double* errors, Index columns, double* out, double* tally) {
     each_item(tiles, chunks, [&](Index number, Index chunk) {
         const Tile tile = ((const Tile*)table)[number];
-        const float threshold = thresholds[chunk];
+        const float threshold = least_error(error, errors, columns, chunk);
         const float bound = reached(tile, left_norms + chunk * blocks, blocks, false) *
                             reached(tile, right_norms + chunk * blocks, blocks, false);
         if (bound <= threshold) return;
@@ -169,15 +172,15 @@ INLINE void apply_potentials(T* out, const T* values, int from, int to, const La
 }
 
 // The sum of the two outputs is twice Σ_f weights[f] o_f times the orbital, for each column.
-// `lengths` holds the largest Euclidean length of a column of the weights in each chunk.
+// The errors are those allowed for weights of Euclidean length 1.
 KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, Index width,
                    const float* orbitals, const double* orbital_doubles, const float* peaks,
                    const float* norms, const float* weights, const double* weight_doubles,
-                   const float* lengths, const float* thresholds, float* out,
+                   double error, const double* errors, Index columns, float* out,
                    double* out_doubles, double* tally) {
     each_item(tiles, chunks, [&](Index number, Index chunk) {
         const Tile tile = ((const Tile*)table)[number];
-        const float threshold = thresholds[chunk] / (lengths[chunk] + 1e-30f);
+        const float threshold = least_error(error, errors, columns, chunk);
         if (reached(tile, norms + chunk * blocks, blocks, true) <= threshold) return;
         const Index row = chunk * blocks * LANES, at = row * LANES, own = chunk * width * LANES;
         Lanes<float> rough[MOST_RANK];

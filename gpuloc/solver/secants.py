@@ -1,0 +1,50 @@
+"""Correcting the near model by what the last steps showed of the whole Hessian.
+
+This is the two-loop recursion of limited-memory BFGS (Nocedal, "Updating quasi-Newton matrices with
+limited storage", 1980), with the near model as its first guess of the Hessian.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuloc.device import Array, fetch, fused, packed
+from gpuloc.device.linalg import inner
+from gpuloc.solver.model import Proposal
+from gpuloc.solver.parameters import NEWTON
+
+
+class Secants:
+    """The latest steps s, the fall y of the gradient over each, and their products sᵀy."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=NEWTON.secants)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def add(self, step: Array, before: Array, after: Array) -> None:
+        """Remember a `step` that changed the gradient from `before` to `after`."""
+        step, fall = packed(step, np.float32), packed(before - after, np.float32)
+        # A step along which L didn't curve downward gets no weight.
+        weight = fused(lambda c: (c > 0) / (abs(c.astype(float)) + 1e-300), inner(step, fall))
+        self._pairs.append((step, fall, weight))
+
+    def propose(self, solve: Callable[[Array], Proposal], gradient: Array) -> Proposal:
+        """The step for `gradient`, where `solve` gives the model's own for any gradient."""
+        if not self._pairs:
+            return solve(gradient)
+        rest, lengths = packed(gradient, np.float32), []
+        for step, fall, weight in reversed(self._pairs):
+            lengths.append(fused(np.multiply, inner(step, rest), weight))
+            rest = fused(lambda q, a, y: q - a.astype(np.float32) * y, rest, lengths[-1], fall)
+        out = packed(solve(rest).step, np.float32)
+        for (step, fall, weight), length in zip(self._pairs, reversed(lengths), strict=True):
+            out = fused(
+                lambda r, a, b, w, s: r + (a - b * w).astype(np.float32) * s,
+                *(out, length, inner(fall, out), weight, step),
+            )
+        out = packed(out, np.float64)
+        slope, angle = fetch(inner(gradient, out), fused(lambda step: step.max(), out))
+        return Proposal(out, 0.25 * slope, angle)
