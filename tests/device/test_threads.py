@@ -12,7 +12,7 @@ from tests.molecules import occupied
 def test_work_is_spread_over_the_blas_threads_and_comes_back_in_order():
     with threadpool_limits(2, user_api="blas"):
         found = list(threads.ordered_map(lambda k: (k, threading.get_ident()), range(20)))
-        assert threads.worker_count() == 2
+        assert threads.thread_count() == 2
     assert [k for k, _ in found] == list(range(20))
     assert threading.get_ident() not in {ident for _, ident in found}
 
@@ -21,6 +21,6 @@ def test_screened_sums_on_threads_give_the_serial_orbitals(monkeypatch):
     monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
     results = []
     for workers in (1, 3):
-        monkeypatch.setattr(threads, "worker_count", lambda workers=workers: workers)
+        monkeypatch.setattr(threads, "thread_count", lambda workers=workers: workers)
         results.append(gpuloc.localize(*occupied("hydroxylamine"), device="cpu"))
     np.testing.assert_allclose(results[0].mo_coeff, results[1].mo_coeff, atol=1e-6)
