@@ -66,10 +66,10 @@ def test_the_contributors_recipe_adds_a_method_to_the_library_and_the_command(tm
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     module, line, test = examples(CONTRIBUTING)
-    (tmp_path / "gpuloc/functionals/soft.py").write_text(module)
+    (tmp_path / "gpuloc/functionals/softcore.py").write_text(module)
     table = tmp_path / "gpuloc/functionals/__init__.py"
     table.write_text(table.read_text().replace("\n}\n", f"\n    {line}}}\n"))
-    (tmp_path / "tests/functionals/test_soft.py").write_text(test)
+    (tmp_path / "tests/functionals/test_softcore.py").write_text(test)
 
     def run(*words):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path), "GPULOC_CACHE": str(tmp_path)}
@@ -78,9 +78,9 @@ def test_the_contributors_recipe_adds_a_method_to_the_library_and_the_command(tm
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
-    assert b"1 passed" in run("pytest", "tests/functionals/test_soft.py")
-    assert b"SOFT, 15 orbitals" in run(
-        "gpuloc", "--example", "--xc", "hf", "--basis", "sto-3g", "-m", "soft"
+    assert b"1 passed" in run("pytest", "tests/functionals/test_softcore.py")
+    assert b"SOFTCORE, 15 orbitals" in run(
+        "gpuloc", "--example", "--xc", "hf", "--basis", "sto-3g", "-m", "softcore"
     )
 
 
