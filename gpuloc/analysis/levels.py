@@ -30,6 +30,9 @@ _ELECTRONEGATIVE = (7, 8, 9, 16, 17, 34, 35, 53)
 # Below this overlap population an orbital is antibonding within its ligand, as the π* of NO is.
 # It then accepts electrons rather than gives them, and gets no such preference.
 _ANTIBONDING = -0.06
+# An orbital with this weight on such atoms is a lone pair, unless it is antibonding among them.
+# Hyperconjugation alone takes a thiolate's π pair below the limit above.
+_LONE_PAIR = 0.85
 
 
 class Shell(NamedTuple):
@@ -127,9 +130,11 @@ def _ligand_levels(
         for arm in np.unique(arms[inside])
     )
     values[donors] = np.maximum(values[donors], apart)
+    is_polar = np.isin(skeleton.numbers[minimal.atoms], _ELECTRONEGATIVE)
+    polar = is_polar @ orbitals**2
+    orbitals[np.ix_(~is_polar, polar > _LONE_PAIR)] = 0
     # Functions of one atom are orthonormal, so this is the overlap population between atoms.
-    bonding = np.sum(orbitals * (minimal.overlap @ orbitals), axis=0) - 1
-    polar = np.isin(skeleton.numbers[minimal.atoms], _ELECTRONEGATIVE) @ orbitals**2
+    bonding = np.sum(orbitals * (minimal.overlap @ orbitals - orbitals), axis=0)
     bonus[donors] = _IONIC * polar * (bonding > _ANTIBONDING)
     return values, bonus
 

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pyscf import gto, scf
+from scipy.linalg import block_diag
 
 import gpuloc
 from gpuloc.state import State
 from tests.analysis.cases import analysis, as_given, mean_field, state
+from tests.analysis.complexes import molecule
 
 
 def verdict(metal):
@@ -83,6 +85,22 @@ def test_a_nearly_even_bond_is_a_close_call(on_metal, expected, other):
     assert metal.oxidation_state == expected
     assert metal.margin == pytest.approx(abs(1 - 2 * on_metal), abs=0.01)
     assert metal.warning is None if other is None else f"{other} is only" in metal.warning
+
+
+@pytest.mark.parametrize(("on_copper", "expected"), [(0.4, 2), (0.15, 1)])
+def test_a_hole_that_copper_shares_with_a_thiolate_is_the_coppers(on_copper, expected):
+    """As in plastocyanin, whose sulfur has more of the spin. Only a true thiyl leaves Cu(I)."""
+    thiolate = "S 0 0 0; C 0 0 1.82; H 1.02 0 2.2; H -.51 .89 2.2; H -.51 -.89 2.2"
+    parts = [molecule("Cu 0 0 -12", 1, 0), molecule(thiolate, -1, 0)]
+    copper, sulfur = (mf.mo_coeff[:, mf.mo_occ > 0] for mf in (m.RHF().run() for m in parts))
+    alpha, pair = block_diag(copper, sulfur), [copper.shape[1] - 1, -1]
+    kept = alpha[:, pair] @ np.sqrt([1 - on_copper, on_copper])
+    coeff = alpha, np.column_stack([np.delete(alpha, pair, axis=1), kept])
+    ones = tuple(np.ones(c.shape[1]) for c in coeff)
+    mol = molecule(f"Cu 0 0 -12; {thiolate}", 1, 1)
+    (metal,) = metals_of(gpuloc.Wavefunction(mol, coeff, ones, ones))
+    assert metal.oxidation_state == expected
+    assert expected == 1 or "by occupation alone the state would be +1" in metal.warning
 
 
 def test_a_state_that_lacks_occupied_orbitals_claims_nothing():
