@@ -8,6 +8,7 @@ the size of the basis and the number of cores passes 12 hours.
 
 import importlib
 import itertools
+import logging
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -26,16 +27,21 @@ from gpuloc.scf import broken_symmetry, continuum, guesses, ions
 from gpuloc.scf.job import Method, Progress, Solution, build_molecule
 from gpuloc.wavefunction import Wavefunction
 
+log = logging.getLogger(__name__)
+
 CONV_TOL = 1e-9
 CYCLES = 60
 # For a site cut from a protein, whose geometry is far less certain than these.
 COARSE_CONV_TOL, COARSE_GRID = 1e-6, 1
+# The radial and angular points of the light atoms there, which would have most of the grid.
+LIGHT_GRIDS = {"H": (14, 50), "C": (24, 86), "N": (24, 86), "O": (24, 86), "S": (35, 110)}
 # A start from ions needs a level shift, in hartree, so that no electron leaves the d shell that it
-# was given. A large one slows the last cycles, so it is lowered once the gradient is small.
-FIRST_SHIFT, LAST_SHIFT, SETTLED_GRADIENT = 1.0, 0.25, 0.3
+# was given. A large one slows the last cycles, so it is lowered as the gradient falls:
+# each pair is a gradient, and the shift below it.
+FIRST_SHIFT, LATER_SHIFTS = 1.0, ((0.3, 0.25), (0.03, 0.05))
 MOST_HOURS = 12
 POINTS_AT_ONCE = 64 * gen_grid.BLKSIZE
-_SMALLER = "use --scf xtb, a smaller --basis, or a model of the site"
+_SMALLER = "use --scf xtb, a smaller --basis, or a model of the site (--site)"
 
 
 def check_functional(xc: str) -> None:
@@ -192,7 +198,7 @@ def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> A
     if method.coarse:
         mf.conv_tol = COARSE_CONV_TOL
         if xc != "hf":
-            mf.grids.level = COARSE_GRID
+            mf.grids.level, mf.grids.atom_grid = COARSE_GRID, LIGHT_GRIDS
     if method.ions:
         # PySCF's check is one cycle with no shift and no DIIS, which a small gap makes diverge.
         mf.level_shift, mf.diis_space, mf.conv_check = FIRST_SHIFT, 16, False
@@ -256,8 +262,10 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
 
         def after_cycle(env: dict[str, Any], label: str = label) -> None:
             progress(label, f"cycle {next(cycles)}, energy {float(env['e_tot']):.8f}")
-            if label == stage and mf.level_shift and env["norm_gorb"] < SETTLED_GRADIENT:
-                mf.level_shift = LAST_SHIFT
+            log.debug("%s: gradient %.1e, shift %g", label, env["norm_gorb"], mf.level_shift)
+            if label == stage and mf.level_shift:
+                reached = (shift for limit, shift in LATER_SHIFTS if env["norm_gorb"] < limit)
+                mf.level_shift = min(mf.level_shift, *reached, FIRST_SHIFT)
 
         mf.callback = after_cycle
         try:
