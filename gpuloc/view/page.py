@@ -176,7 +176,8 @@ def _summary(subject: Subject) -> list[str]:
         arrows = ";  ".join(map(str, subject.path.changes)) or "No orbital changes."
         return [arrows, *subject.path._jump_lines()]
     analysis = subject.frames[0].analysis
-    return ["; ".join(table.counts(analysis)), *table.notes(analysis)]
+    lines = [" · ".join(subject.origin), "; ".join(table.counts(analysis)), *table.notes(analysis)]
+    return [line for line in lines if line]
 
 
 def _tags(name: str, texts: list[str]) -> str:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpuloc.device import to_host
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import ReactionPath, carry
 from gpuloc.result import Result
+from gpuloc.structure.spins import ASSUMED
 from gpuloc.view import model
 from gpuloc.view.field import Array, Basis
 from gpuloc.view.surface import Surface, isosurface
@@ -64,6 +66,7 @@ class Subject:
         chosen: those to draw.
         title: one line of printable text.
         notes: what a reader of the picture should know.
+        origin: if gpuloc ran the SCF: what was assumed, its level, and any doubt about it.
         path: the path, if it is one.
         sites: each atom's residue and name, if they are known.
     """
@@ -73,6 +76,7 @@ class Subject:
     chosen: tuple[Key, ...]
     title: str
     notes: tuple[str, ...]
+    origin: tuple[str, ...]
     path: ReactionPath | None
     sites: tuple[Site, ...] | None
 
@@ -212,9 +216,18 @@ def build(
         chosen=tuple(chosen),
         title=printable(str(title)),
         notes=tuple(notes),
+        origin=_origin(wfn.notes) if wfn and not path else (),
         path=path,
         sites=wfn.sites if wfn else None,
     )
+
+
+def _origin(notes: Sequence[str]) -> tuple[str, ...]:
+    """The assumed states and the notes from the SCF's on, without the flags and the saved file."""
+    assumed = [note.split(". ")[0] for note in notes if note.startswith(ASSUMED)]
+    scf = list(dropwhile(lambda note: not note.startswith("SCF: "), notes))
+    level = [note.split(", energy")[0] for note in scf[:1]]
+    return tuple(map(printable, [*assumed, *level, *scf[1:]]))
 
 
 def _foremost(keys: list[Key], count: int, frame: Frame, path: ReactionPath | None) -> list[Key]:

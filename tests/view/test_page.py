@@ -184,7 +184,12 @@ def site_report(tmp_path_factory):
     ]
     (folder / "entry.pdb").write_text("".join(lines))
     sites = tuple(Site(residue, number, "A", name) for residue, number, name in names)
-    named = replace(localized, wavefunction=replace(localized.wavefunction, sites=sites))
+    notes = (
+        "assumed, not found: Fe(II) d6. That gives charge 1",
+        "SCF: hf/3-21g, charge 1, spin 4, energy -1.0 hartree; saved as /home/someone/scf.chk",
+    )
+    wfn = replace(localized.wavefunction, sites=sites, notes=notes)
+    named = replace(localized, wavefunction=wfn)
     shown = [o for o in gpuloc.analyze(named).orbitals if o.label in ("Cys60 SG–Fe σ", "Fe 3d")]
     shown = [o for o in shown if o.shape in (None, "xy")]
     gpuloc.write_html(folder / "site.html", named, orbitals=shown, protein=folder / "entry.pdb")
@@ -197,6 +202,8 @@ def test_a_site_opens_on_its_most_covalent_bond_with_its_summary_and_labels(brow
     with_backbone = browser.screenshot("#view")
     assert browser.texts("#name")[0].startswith("Cys60 SG–Fe σ")
     assert "high-spin Fe(II)" in browser.texts("#findings")[0]
+    origin = "assumed, not found: Fe(II) d6 · SCF: hf/3-21g, charge 1, spin 4"
+    assert browser.texts("header p")[0] == origin
     assert browser.texts("th[scope=rowgroup]")[:3] == ["Fe", "Cys60", "Hoh70"]
     assert {"Fe", "Cys60 SG", "Hoh70 O"} <= set(browser.texts("#view .annotation-text"))
     browser.click("#backbone")
