@@ -1,4 +1,4 @@
-"""The wavefunctions: PBE/def2-TZVP checkpoints from the data, and PBE/def2-SVP SCFs made here."""
+"""The wavefunctions: PBE/def2-TZVP checkpoints from the data, and smaller PBE SCFs made here."""
 
 import os
 import re
@@ -11,6 +11,8 @@ from pyscf import dft, gto, scf
 import gpuloc
 
 BASIS = "def2-svp"
+# The suffix of a name that asks for def2-SVP less its polarization functions, on a coarser grid.
+SMALL = ".sv"
 CLUSTER = "fe2s2_sch3_4_3minus"
 BROKEN_SYMMETRY = f"{CLUSTER}.broken"
 
@@ -22,7 +24,8 @@ class Missing(Exception):
 class States:
     """Wavefunctions by name: a geometry's name, such as "ticl4", stands for its SCF.
 
-    The data's checkpoints are named with their level, as "water.tzvp" or "zinc_finger.xtb".
+    The data's checkpoints are named with their level, as "water.tzvp" or "zinc_finger.xtb", and so
+    is an SCF at the survey's small level, as "ticl4.sv".
     """
 
     def __init__(self, data: Path, cache: Path, run_scf: bool) -> None:
@@ -41,7 +44,8 @@ class States:
     def _checkpoint(self, name: str) -> Path:
         if name.endswith((".tzvp", ".xtb")):
             return (self.data / "scf" / name).with_suffix(".chk")
-        path = self.cache / f"{name}.{BASIS}.chk"
+        small = name.endswith(SMALL)
+        path = self.cache / (f"{name}.chk" if small else f"{name}.{BASIS}.chk")
         if path.exists():
             return path
         if not self.run_scf or name in self._failed:
@@ -49,9 +53,10 @@ class States:
         if name == BROKEN_SYMMETRY:
             mol, density = flipped(molecule(self.geometries()[CLUSTER]))
         else:
-            mol, density = molecule(self.geometries()[name]), None
+            mol, density = molecule(self.geometries()[name.removesuffix(SMALL)]), None
+        mol = unpolarized(mol) if small else mol
         print(f"SCF of {name}, {mol.nao} functions", flush=True)
-        mf = solve(mol, density)
+        mf = solve_coarsely(mol) if small else solve(mol, density)
         if not mf.converged:
             print(f"the SCF of {name} did not converge", flush=True)
             self._failed.add(name)
@@ -72,6 +77,60 @@ def molecule(path: Path, **options: Any) -> Any:
     return gto.M(
         atom="\n".join(atoms), basis=BASIS, ecp=ecp, charge=charge, spin=spin, verbose=0, **options
     )
+
+
+def unpolarized(mol: Any) -> Any:
+    """`mol` without each element's highest angular momentum, which is that of its polarization."""
+    basis = {}
+    for symbol in set(mol.elements):
+        shells = gto.basis.load(BASIS, symbol)
+        highest = max(shell[0] for shell in shells)
+        # Iodine's d shell is in its valence, and has no higher one beside it.
+        polarizes = gto.charge(symbol) <= 18 or highest == 3
+        basis[symbol] = [shell for shell in shells if shell[0] < highest or not polarizes]
+    return mol.copy().build(basis=basis)
+
+
+class _KeptValues(dft.numint.NumInt):
+    """PySCF's integration of a GGA, several times faster: the AOs' values are kept, in float32."""
+
+    values: Any = None
+
+    def _integrate(self, mol: Any, grids: Any, xc: str, densities: Any) -> tuple[Any, ...]:
+        if self.values is None:
+            values = self.eval_ao(mol, grids.coords, deriv=1)
+            self.values = np.where(abs(values) > 1e-9, values, 0).astype(np.float32, order="C")
+        ao = self.values
+        rho = np.array([np.einsum("xgm,gm->xg", ao, ao[0] @ d) for d in np.float32(densities)])
+        rho = np.float64(rho) * [[1], [2], [2], [2]]
+        energy, potential = self.eval_xc_eff(xc, rho.squeeze(), deriv=1, xctype="GGA")[:2]
+        weights = potential.reshape(rho.shape) * grids.weights * [[0.5], [1], [1], [1]]
+        half = np.array([ao[0].T @ np.einsum("xgm,xg->gm", ao, w) for w in np.float32(weights)])
+        counts = rho[:, 0] * grids.weights
+        matrices = np.float64(half + half.swapaxes(1, 2)).squeeze()
+        return counts.sum(1).squeeze(), counts.sum(0) @ energy, matrices
+
+    def nr_rks(self, mol: Any, grids: Any, xc: str, density: Any, *_: Any, **__: Any) -> Any:
+        return self._integrate(mol, grids, xc, [density])
+
+    def nr_uks(self, mol: Any, grids: Any, xc: str, densities: Any, *_: Any, **__: Any) -> Any:
+        return self._integrate(mol, grids, xc, densities)
+
+
+def solve_coarsely(mol: Any) -> Any:
+    """PBE on the coarsest grid, with a level shift; where that fails, again and more loosely."""
+    mf = _mean_field(mol)
+    mf.grids.level, mf.conv_check, mf.conv_tol = 0, False, 1e-4
+    mf.conv_tol_grad, mf._numint = 3e-3, _KeptValues()
+    mf.run(level_shift=0.2, damp=0.7, diis_start_cycle=4, max_cycle=80)
+    if not mf.converged:
+        start = mf.get_init_guess()
+        mf.run(start, level_shift=0.5, damp=0.8, diis_start_cycle=99, max_cycle=12)
+        mf.set(level_shift=0.2, damp=0, diis_start_cycle=0, max_cycle=60)
+        mf.run(mf.make_rdm1(), conv_tol_grad=1e-2)
+    mf.level_shift = 0
+    mf.mo_energy, mf.mo_coeff = mf.canonicalize(mf.mo_coeff, mf.mo_occ)
+    return mf
 
 
 def _mean_field(mol: Any) -> Any:
