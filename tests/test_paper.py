@@ -60,7 +60,8 @@ def test_mixing_the_lone_pairs_of_water_lowers_npl_but_not_ibo():
 
 def test_a_steep_h_merges_the_bonds_of_water():
     assert len(of_kind(gpuloc.localize_scf(rhf("water"), exponent=1.5), "σ")) == 2
-    steep = gpuloc.analyze(gpuloc.localize_scf(rhf("water"), exponent=4))
+    with pytest.warns(gpuloc.GpulocWarning, match="sum and difference"):
+        steep = gpuloc.analyze(gpuloc.localize_scf(rhf("water"), exponent=4))
     # Every orbital is then centred on the plane between the hydrogens.
     assert [orbital.centre[1] for orbital in steep.orbitals] == pytest.approx([0] * 5, abs=1e-4)
 

@@ -12,6 +12,7 @@ from gpuloc.device import Array, gather, like, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
+from gpuloc.driver.merged import warn_if_merged
 from gpuloc.driver.options import Options, Progress, above, choice, h_function
 from gpuloc.driver.pipeline import localize_job
 from gpuloc.driver.region import atoms_within, localize_region
@@ -110,6 +111,7 @@ def localize(
 
     Warns:
         ConvergenceWarning: if the result is not `converged` and `stable`.
+        GpulocWarning: if NPL's maximum holds two bonds as their sum and difference.
     """
     ranks = Communicator(comm)
     with ranks.together():
@@ -176,7 +178,11 @@ def localize(
     with place:
         result = _run(job, method, options, region, ranks, (orbitals, defining))
         rotation = place.put(result.rotation)
-        coeff = gather(job.coeff @ rotation, place.put(np.argsort(shells.order)))
+        coeff = job.coeff @ rotation
+        # Within a fragment, and at a minimum, bonds are meant to mix.
+        if method == "npl" and result.stable and n > 1 and fragments is None and not minimize:
+            warn_if_merged(job, rotation, coeff, result.region)
+        coeff = gather(coeff, place.put(np.argsort(shells.order)))
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
     warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)
