@@ -1,6 +1,6 @@
 """What one localization returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ class Step:
 
     Attributes:
         start: which start it belongs to, from 0.
-        phase: "start", "sweep", "newton", "saddle" or "ties".
+        phase: "start", "sweep", "newton", "search", "saddle" or "ties".
         value: L after the step. Early values of a large run come from screened operators.
         gradient_norm: the largest |dL/dθ| after the step.
     """
@@ -28,6 +28,26 @@ class Maximum:
 
     value: float
     count: int
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another optimum that lies close to the one returned, and differs in a few orbitals.
+
+    Attributes:
+        gap: how much worse its L is; 0 for one that symmetry makes equivalent. Distant orbitals
+            were held while it was found, so the true gap may be smaller.
+        orbitals: the columns of `Result.mo_coeff` that it replaces by mixtures of them.
+    """
+
+    gap: float
+    orbitals: tuple[int, ...]
+
+
+def renumbered(rivals: Sequence[Rival], places: Sequence[int]) -> tuple[Rival, ...]:
+    """The rivals, closest first, once each column i has moved to `places[i]`."""
+    moved = [Rival(r.gap, tuple(sorted(int(places[i]) for i in r.orbitals))) for r in rivals]
+    return tuple(sorted(moved, key=lambda rival: (round(rival.gap, 5), rival.orbitals)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +71,8 @@ class Result:
             `stable` describe; otherwise None.
         timings: seconds spent in each phase.
         mol: the molecule, or None for a user's own operators.
+        rivals: the optima that the default start's search saw close to this one, closest first.
+            The orbitals that they name are one choice among several that are nearly as good.
     """
 
     mo_coeff: Any = field(repr=False)
@@ -68,6 +90,7 @@ class Result:
     region: tuple[int, ...] | None = field(default=None, repr=False)
     timings: Mapping[str, float] = field(default_factory=dict, repr=False)
     mol: Any = field(default=None, repr=False)
+    rivals: tuple[Rival, ...] = field(default=(), repr=False)
 
     def _repr_html_(self) -> str | None:
         """The orbitals in 3D in Jupyter, where the `view` extra is installed."""

@@ -18,7 +18,8 @@ The JSON file is in atomic units, and counts from 0.
 
 The molecule has `elements`, `names`, `coordinates`, `nuclear_charges`, `charge`, `spin` and
 `basis_functions`. A block has `spin`, `occupation`, `indices`, `region`, `value`, `gradient_norm`,
-`converged`, `stable`, `spread`, `maxima`, `device`, `storage`, and `timings` in seconds.
+`converged`, `stable`, `spread`, `maxima`, `rivals`, `device`, `storage`, and `timings` in seconds.
+Each of `rivals` is another maximum close by: its `gap` in L, and the `orbitals` that differ.
 
 A path's `format` is `"gpuloc-path-run"`. It has `changes`, `jumps` and `frames`, and each frame
 holds the keys that describe one state. A path's CSV rows begin with `frame`.
@@ -41,6 +42,8 @@ VERSION = 1
 
 # A larger complex has only the orbitals at its metals printed, and no list of atoms and bonds.
 _MOST_ROWS, _MOST_ATOMS = 60, 20
+# So many of a block's rivals are printed, and one whose gap is below the second counts as equal.
+_MOST_RIVALS, _EQUAL = 3, 1e-5
 
 
 def _formula(mol: Any) -> str:
@@ -72,7 +75,29 @@ def _block_line(state: State, block: Block) -> str:
     )
 
 
-def heading(inputs: Sequence[str], states: Sequence[State], warned: Sequence[str]) -> str:
+def _rival_lines(block: Block, analysis: Analysis | None) -> list[str]:
+    """Which orbitals differ at the closest other maxima, numbered as in the table of orbitals."""
+    labels = {(o.spin, o.index): o.label for o in analysis.orbitals} if analysis else {}
+    rivals, lines = block.result.rivals, []
+    for rival in rivals[:_MOST_RIVALS]:
+        columns = [block.indices[i] for i in rival.orbitals]
+        kinds = dict.fromkeys(labels[block.spin, i] for i in columns if (block.spin, i) in labels)
+        which = "an equal maximum"
+        if rival.gap >= _EQUAL:
+            which = f"another maximum, within {rival.gap:.1e} of this L,"
+        named = f" ({', '.join(kinds)})" if kinds else ""
+        lines.append(f"{which} differs in orbitals {', '.join(str(i + 1) for i in columns)}{named}")
+    if len(rivals) > _MOST_RIVALS:
+        lines.append(f"other close maxima: {len(rivals) - _MOST_RIVALS}, which --json lists")
+    return lines
+
+
+def heading(
+    inputs: Sequence[str],
+    states: Sequence[State],
+    warned: Sequence[str],
+    analyses: Sequence[Analysis] = (),
+) -> str:
     """The molecule, the notes that weren't warnings already, and how each block ended."""
     first, mol = states[0], states[0].mol
     source = inputs[0] if len(inputs) == 1 else f"{inputs[0]} … {inputs[-1]}"
@@ -81,7 +106,8 @@ def heading(inputs: Sequence[str], states: Sequence[State], warned: Sequence[str
     lines = [f"{source}: {_formula(mol)}, {known}, {mol.nao} basis functions"]
     if len(states) == 1:
         lines += [note for note in first.wavefunction.notes if note not in warned]
-        lines += [_block_line(first, block) for block in first.blocks]
+        for block in first.blocks:
+            lines += [_block_line(first, block), *_rival_lines(block, next(iter(analyses), None))]
     else:
         for number, state in enumerate(states, 1):
             notes = [note for note in state.wavefunction.notes if note not in warned]
@@ -122,6 +148,10 @@ def _block(block: Block) -> dict[str, Any]:
         "stable": bool(result.stable),
         "spread": None if result.spread is None else float(result.spread),
         "maxima": [asdict(maximum) for maximum in result.maxima],
+        "rivals": [
+            {"gap": rival.gap, "orbitals": [block.indices[i] for i in rival.orbitals]}
+            for rival in result.rivals
+        ],
         "device": result.device,
         "storage": result.storage,
         "timings": dict(result.timings),

@@ -129,7 +129,7 @@ def _finish(args: Namespace, console: Console, localized: Any, ions: Sequence[Io
             raise
         _save_unlabelled(args, console, states, error)
         return
-    console.out(f"{report.heading(args.inputs, states, console.warned)}\n\n{table}")
+    console.out(f"{report.heading(args.inputs, states, console.warned, analyses)}\n\n{table}")
     for path in outputs.write(args, localized, states, analyses, console):
         console.out(f"wrote {path}")
 

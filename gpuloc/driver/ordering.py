@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, gather, kernels, multiply, put_rows
+from gpuloc.device import Array, fetch, fused, gather, kernels, multiply, namespace, put_rows
 from gpuloc.driver.guess import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
@@ -59,7 +59,11 @@ class Ordering:
         return multiply(job.coeff, images, accuracy, onto=matrix, symmetric=True)
 
     def arrange(self, rotation: Array) -> Array:
-        """The rotation with its columns ordered and signed.
+        """The rotation with its columns ordered and signed."""
+        return sorted_columns(rotation, *self.convention(rotation))
+
+    def convention(self, rotation: Array) -> tuple[np.ndarray, np.ndarray]:
+        """For some or all columns of a rotation, the numbers to sort them by and their signs.
 
         Orbitals come by their leading atom, and there by falling population.
         """
@@ -73,9 +77,14 @@ class Ordering:
             fused(lambda w, v: (w * v * v).sum(0), self.weights, values),
             fused(lambda w, v: (w * v * v * v).sum(0), self.weights, values),
         )
-        order = np.argsort(atoms[leading] - 0.1 * np.tanh(share) - 2e-4 * size / (1 + size))
-        signs = put(np.where(skew < 0, -1.0, 1.0)[order])
-        return fused(np.multiply, gather(rotation, put(order), 1), signs)
+        keys = atoms[leading] - 0.1 * np.tanh(share) - 2e-4 * size / (1 + size)
+        return keys, np.where(skew < 0, -1.0, 1.0)
+
+
+def sorted_columns(rotation: Array, keys: np.ndarray, signs: np.ndarray) -> Array:
+    """The rotation with its columns times `signs`, in the order of `keys`."""
+    xp, order = namespace(rotation), np.argsort(keys)
+    return fused(np.multiply, gather(rotation, xp.asarray(order), 1), xp.asarray(signs[order]))
 
 
 def _frame(coords: np.ndarray) -> np.ndarray:

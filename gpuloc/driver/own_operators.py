@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, like, namespace, select, to_host
+from gpuloc.device import Array, Budget, fetch, like, namespace, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import initial_state
 from gpuloc.driver.guess import irregular
 from gpuloc.driver.options import Options, Progress, h_function
-from gpuloc.driver.search import empty_result, search, warn_if_short, with_smaller_batches
+from gpuloc.driver.search import arranged, empty_result, search, warn_if_short, with_smaller_batches
 from gpuloc.functionals.job import Built
 from gpuloc.operators import Dense
 from gpuloc.result import Result
@@ -83,6 +83,15 @@ def localize_operators(
                     return xp.eye(n)
                 return xp.linalg.eigh((weights @ matrices.reshape(count, -1)).reshape(n, n))[1]
 
+            def convention(columns: Array) -> tuple[np.ndarray, np.ndarray]:
+                halves = (matrices[part] @ columns for part in dense.batches)
+                diagonals = xp.concatenate([(half * columns).sum(1) for half in halves]).T
+                key = diagonals @ weights
+                key = diagonals.argmax(1) - 0.4 * key / (abs(key).max() + 1e-300)
+                leading = columns[abs(columns).argmax(0), xp.arange(columns.shape[1])]
+                key, leading = fetch(key, leading)
+                return key, np.where(leading < 0, -1.0, 1.0)
+
             result = search(
                 Built(dense),
                 options,
@@ -92,16 +101,12 @@ def localize_operators(
                 batch=budget.batch,
                 start=first,
                 rival=(lambda: xp.eye(n)) if options.start == "auto" else None,
+                convention=convention,
             )
-            rotation = result.rotation
-            leading = rotation.diagonal()
             if options.start != "given":
-                diagonals = dense.at(rotation, options.h).diagonals
-                key = diagonals @ weights
-                key = diagonals.argmax(1) - 0.4 * key / (abs(key).max() + 1e-300)
-                rotation = xp.take(rotation, xp.argsort(key), axis=1)
-                leading = rotation[abs(rotation).argmax(0), xp.arange(n)]
-            return replace(result, rotation=rotation * xp.where(leading < 0, -1.0, 1.0))
+                return arranged(result, *convention(result.rotation))
+            signs = xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
+            return replace(result, rotation=result.rotation * signs)
 
         if n:
             result = with_smaller_batches(work, needed, budget, place)

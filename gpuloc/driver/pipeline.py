@@ -11,7 +11,7 @@ from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import Ordering
 from gpuloc.driver.prelocalize import PreLocalizer
-from gpuloc.driver.search import search, with_smaller_batches
+from gpuloc.driver.search import arranged, search, with_smaller_batches
 from gpuloc.functionals import FUNCTIONALS, Job, Plan
 from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
@@ -67,8 +67,6 @@ def _localize(
     # A restart never ends lower than the localized orbitals that it was given.
     own_orbitals = partial(basis.inward, xp.eye(job.n), given)
     restart = options.start != "random" and job.n > 1 and given != are_local(job)
-    # A protein is too expensive to start again, and a region must orient a d shell as it would.
-    part_of_protein = plan.needs_local_orbitals or state.region is not None
     with state.expressed_in(*(partial(f, keep_order=given) for f in (basis.inward, basis.outward))):
         result = search(
             built,
@@ -80,13 +78,14 @@ def _localize(
             start=_starts(basis, plan, options),
             ties=ties,
             rival=own_orbitals if restart and (not given or plan.needs_local_orbitals) else None,
-            shells=method == "npl" and options.start == "auto" and part_of_protein,
+            convention=ordering.convention,
         )
     del built, ties
 
     with state.timed("ordering"):
         if not given:
-            return replace(result, rotation=basis.outward(ordering.arrange(result.rotation)))
+            result = arranged(result, *ordering.convention(result.rotation))
+            return replace(result, rotation=basis.outward(result.rotation))
         rotation = basis.outward(result.rotation, keep_order=True)
         return replace(result, rotation=rotation * xp.where(rotation.diagonal() < 0, -1.0, 1.0))
 

@@ -17,7 +17,7 @@ from gpuloc.driver.prelocalize import PreLocalizer
 from gpuloc.driver.search import with_smaller_batches
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.functionals import Job
-from gpuloc.result import Result
+from gpuloc.result import Result, renumbered
 from gpuloc.solver import OptimizerState
 
 # An orbital belongs to a region if this much of it lies on the region's atoms.
@@ -55,7 +55,9 @@ def localize_region(
         warnings.warn(message, GpulocWarning, stacklevel=4)
     result = localize(job.rotated(rotation[:, chosen]))
     rotation[:, chosen] = rotation[:, chosen] @ result.rotation
-    return replace(result, rotation=rotation, region=tuple(to_host(chosen).tolist()))
+    region = tuple(to_host(chosen).tolist())
+    rivals = renumbered(result.rivals, region)
+    return replace(result, rotation=rotation, region=region, rivals=rivals)
 
 
 def _first_pass(job: Job, weights: np.ndarray, given: bool) -> tuple[Array, Array]:

@@ -6,14 +6,18 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from gpuloc.device import Array, Budget, Device
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import ADVICE
 from gpuloc.driver.options import Options
+from gpuloc.driver.ordering import sorted_columns
 from gpuloc.errors import ConvergenceWarning, MemoryLimitError
 from gpuloc.functionals.job import Built
-from gpuloc.result import Maximum, Result
+from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
+from gpuloc.solver.rivals import Convention
 
 logger = logging.getLogger(__name__)
 _Out = TypeVar("_Out")
@@ -30,11 +34,12 @@ def search(
     start: Callable[[int], Array],
     ties: Array | None = None,
     rival: Callable[[], Array] | None = None,
-    shells: bool = False,
+    convention: Convention | None = None,
 ) -> Result:
     """A Result whose `mo_coeff` is still its rotation, on the device and in any order.
 
-    `solver.maximize` describes `start`, `ties` and `rival`.
+    `solver.maximize` describes `start`, `ties`, `rival` and `convention`. Only the default start
+    searches for higher maxima: the others, and the plain sweep, stay on the one that they reach.
     """
     operators = built.operators
     logger.info("%s: %d orbitals, %s, on %s", method, operators.n, operators.storage, device.name)
@@ -45,9 +50,10 @@ def search(
         seed=options.seed,
         sequential=options.solver == "sequential",
         batch=batch,
-        shells=shells,
     )
-    outcome = maximize(operators, options.signed, start, settings, state, ties, rival)
+    if options.start != "auto" or settings.sequential:
+        convention = None
+    outcome = maximize(operators, options.signed, start, settings, state, ties, rival, convention)
     best, sign = outcome.best, -1 if options.minimize else 1
     value, spread = sign * best.value, None
     if built.report is not None:
@@ -68,7 +74,14 @@ def search(
         maxima=tuple(Maximum(sign * v + shift, count) for v, count in outcome.maxima),
         spread=spread,
         timings=state.timings,
+        rivals=tuple(outcome.rivals),
     )
+
+
+def arranged(result: Result, keys: np.ndarray, signs: np.ndarray) -> Result:
+    """The result with its rotation's columns signed, and sorted by `keys`."""
+    rivals = renumbered(result.rivals, np.argsort(keys).argsort().tolist())
+    return replace(result, rotation=sorted_columns(result.rotation, keys, signs), rivals=rivals)
 
 
 def empty_result(device: Device, method: str, options: Options) -> Result:

@@ -25,7 +25,7 @@ from gpuloc.device import like, take, to_host
 from gpuloc.driver.localize import localize
 from gpuloc.driver.own_operators import localize_operators
 from gpuloc.errors import ConvergenceWarning, InputError
-from gpuloc.result import Result
+from gpuloc.result import Result, renumbered
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +123,10 @@ class Localizer(boys.OrbitalLocalizer):
             result = self._localize(given, start="given" if single else _start(key), **options)
         order = linear_sum_assignment(to_host(result.rotation) ** 2, maximize=True)[1]
         self.result = replace(
-            result, mo_coeff=take(result.mo_coeff, order), rotation=take(result.rotation, order)
+            result,
+            mo_coeff=take(result.mo_coeff, order),
+            rotation=take(result.rotation, order),
+            rivals=renumbered(result.rivals, order.argsort().tolist()),
         )
         self.converged, self.stable = result.converged, result.stable
         own_order = self._overrides("sort_orb")

@@ -65,7 +65,8 @@ class ER(Localizer, _pyscf.EdmistonRuedenberg):
         operators = lib.unpack_tril((axes[:, kept] * np.sqrt(values[kept])).T)
         options |= {"start": "given", "starts": 1}
         refined = self._maximize(operators, fitted.mo_coeff, **options)
-        return replace(refined, rotation=fitted.rotation @ refined.rotation, maxima=fitted.maxima)
+        rotation = fitted.rotation @ refined.rotation
+        return replace(refined, rotation=rotation, maxima=fitted.maxima, rivals=fitted.rivals)
 
 
 Edmiston = EdmistonRuedenberg = ER

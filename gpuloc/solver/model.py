@@ -177,10 +177,12 @@ class NearModel(Model):
 
     Attributes:
         far_stiffness: (n, n) float32, the curvature −2D of each pair, made positive.
+        blocks: `Point.near_hessian`.
     """
 
     pairs: NearPairs
     far_stiffness: Array
+    blocks: Array
 
     @classmethod
     def at(cls, point: Point, zero_curvature: float, batch: int) -> "NearModel":
@@ -201,6 +203,7 @@ class NearModel(Model):
             pairs=pairs,
             far_stiffness=far_stiffness(point.distances),
             usual_iterations=NEWTON.cheap_products,
+            blocks=blocks,
         )
 
     def propose(

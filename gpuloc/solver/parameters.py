@@ -91,13 +91,58 @@ class Newton:
     miss: float = 1e-3
     # A screened product with the whole Hessian is good to this share, in the preconditioner's norm.
     product_error: float = 1e-2
-    # Other orientations of d shells are tried once the gradient is below this. Earlier, the ligand
-    # orbitals still move and the trials can't be ranked; later, exact gradients would be wasted.
-    shell_gradient: float = 1e-2
     # An orbital that a step would turn by more than this gets a block solved outright, but only
     # this many times, after which plain steps guarantee the convergence.
     troubled_angle: float = 0.1
     most_block_solves: int = 6
 
 
-SWEEPS, NEWTON = Sweeps(), Newton()
+@dataclass(frozen=True)
+class Search:
+    """For the search for higher maxima within small sets of orbitals."""
+
+    # A round is made once the gradient is below this. Earlier, the surroundings still move and the
+    # maxima can't be ranked; later, the steps to the last digits would be wasted.
+    gradient: float = 1e-2
+    # Each round takes only the blocks that share no orbital, so a few may be needed.
+    most_rounds: int = 5
+    # Pairs softer than these link an atom's hybrids, then a d shell or a ring's π bonds, and then
+    # those with their neighbours. Two plain σ bonds of one atom lie near or below the last.
+    levels: tuple[float, ...] = (0.3, 0.14, 0.065)
+    # A pair alone has one maximum. In a larger set than this, random starts rarely find the best.
+    smallest_set: int = 3
+    largest_set: int = 18
+    # A pair whose D is below this many times the resolution of L counts as not determined by L.
+    flat_pair: float = 10.0
+    # The narrow and the wide block hold up to this many orbitals beside the set. A large job pays
+    # for each pair's elements. An orbital below this share of the strongest coupling is left out.
+    surroundings: tuple[int, int] = (8, 18)
+    surroundings_in_large_set: tuple[int, int] = (10, 10)
+    weakest: float = 1e-3
+    # This many of the narrow block's best ends are among the starts of the wide one.
+    carried: int = 5
+    # In a large job, a set is searched if each of its orbitals has another within this share of the
+    # typical D. There is room for this many such sets, and one more for every so many orbitals.
+    tight: float = 0.1
+    most_sets: int = 4
+    orbitals_a_set: int = 250
+    # Maxima of a d shell differ by 1e-4 in L, so the blocks' elements must be this good.
+    accuracy: float = 1e-5
+    # The sweeps' time grows with the operators, and later principal components hardly steer them.
+    most_operators: int = 16
+    # Each factor of over-relaxation, and its sweeps. Plain sweeps make the large rotations first,
+    # and settle the stiff modes last.
+    relaxations: tuple[tuple[float, int], ...] = ((1.0, 4), (1.5, 8), (1.85, 50), (1.0, 4))
+    # A pair isn't turned if L varies by less than this share of the largest term, which is
+    # float32's rounding: for x², whose operators are centred, and for any other h.
+    flat: tuple[float, float] = (1e-14, 1e-6)
+    # The sweeps end once no angle is above the first. An end counts as a maximum below the second.
+    still: float = 1e-4
+    at_rest: float = 3e-4
+    # Orbitals of two ends that overlap by more than this are the same orbital.
+    same_orbital: float = 0.98
+    # A rival is reported if it is lower by less than this share of the typical D.
+    close: float = 0.02
+
+
+SWEEPS, NEWTON, SEARCH = Sweeps(), Newton(), Search()

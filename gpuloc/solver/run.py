@@ -1,12 +1,15 @@
 """The whole search: for each start, tournaments and then the finish; the best is kept."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuloc.device import Array, threads_for
 from gpuloc.operators import HFunction, Operators, Point
 from gpuloc.operators.protocol import LARGE
+from gpuloc.result import Rival
 from gpuloc.solver.parameters import SWEEPS
+from gpuloc.solver.rivals import Convention, SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized
 from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.state import OptimizerState, Settings, StartResult
@@ -18,11 +21,12 @@ _ORTHOGONALITY = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The best start's rotation and result, and (value, starts) of each distinct maximum."""
+    """The best start's rotation, result and rivals, and (value, starts) of each maximum."""
 
     rotation: Array
     best: StartResult
     maxima: list[tuple[float, int]]
+    rivals: list[Rival]
 
 
 def maximize(
@@ -33,6 +37,7 @@ def maximize(
     state: OptimizerState,
     ties: Array | None = None,
     rival: Callable[[], Array] | None = None,
+    convention: Convention | None = None,
 ) -> Outcome:
     """Run the starts that `state` hasn't finished.
 
@@ -40,11 +45,17 @@ def maximize(
         start: gives the rotation of each start, by its number.
         ties: an operator that orients the orbitals that L leaves undetermined.
         rival: gives a rotation that becomes one more start if it is higher than all have ended.
+        convention: with it, each start that leads searches its soft subspaces for higher maxima.
     """
+    rivals: list[Rival] | None = None
 
     def run(start: Callable[[int], Array]) -> None:
+        nonlocal rivals
+        ends = (end.value + _resolution(end.value, settings) for end in state.finished)
+        floor = max(ends, default=-math.inf)
+        search = SubspaceSearch(convention, settings.batch, floor) if convention else None
         with threads_for(operators.n):
-            finish = _one_start(operators, h, start, settings, state, ties)
+            finish = _one_start(operators, h, start, settings, state, ties, search)
         rotation, value = finish.point.rotation, finish.point.value
         outcome = finish.point.gradient_norm, finish.converged, finish.stable
         del finish
@@ -56,7 +67,7 @@ def maximize(
         result = StartResult(value, *outcome)
         state.finished.append(result)
         if _best(state.finished, settings) is result:
-            state.best = rotation
+            state.best, rivals = rotation, search.rivals if search else []
         state.next_start()
         state.save(state)
 
@@ -77,7 +88,13 @@ def maximize(
             maxima[-1] = (maxima[-1][0], maxima[-1][1] + 1)
         else:
             maxima.append((value, 1))
-    return Outcome(state.best, _best(state.finished, settings), maxima)
+    chosen = _best(state.finished, settings)
+    if rivals is None and convention and chosen.stable and operators.n > 1:
+        # The best start came from a checkpoint, which doesn't keep its rivals.
+        search, point = SubspaceSearch(convention, settings.batch), operators.at(state.best, h)
+        TrustRegion(operators, point, settings, state).search_round(search, move=False)
+        rivals = search.rivals
+    return Outcome(state.best, chosen, maxima, rivals if rivals and chosen.stable else [])
 
 
 def tournaments(
@@ -111,6 +128,7 @@ def _one_start(
     settings: Settings,
     state: OptimizerState,
     ties: Array | None,
+    search: SubspaceSearch | None,
 ) -> TrustRegion:
     resumed = state.rotation is not None
     with state.timed("start"):
@@ -140,7 +158,7 @@ def _one_start(
         # Nothing can turn, or the operators vanish.
         finish.converged = finish.stable = True
     else:
-        finish.run(plain_sweep if settings.sequential else None, ties)
+        finish.run(plain_sweep if settings.sequential else None, ties, search)
     return finish
 
 

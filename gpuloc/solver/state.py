@@ -16,11 +16,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `localize`, and two more.
+    """The options of `localize`, and one more.
 
     Attributes:
         batch: the bytes for one batch of blocks.
-        shells: whether to try other orientations of d shells.
     """
 
     tol: float = 1e-6
@@ -29,7 +28,6 @@ class Settings:
     seed: int = 0
     sequential: bool = False
     batch: int = 32_000_000
-    shells: bool = False
 
     @property
     def final_error(self) -> float:

@@ -18,12 +18,13 @@ from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.cg import dot
 from gpuloc.solver.local import solved_blocks, troubled_blocks
 from gpuloc.solver.model import Model, NearModel, WholeModel
-from gpuloc.solver.parameters import NEWTON
+from gpuloc.solver.parameters import NEWTON, SEARCH
 from gpuloc.solver.preconditioner import Modes
+from gpuloc.solver.rivals import SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized, retract
 from gpuloc.solver.secants import Secants
-from gpuloc.solver.shells import reorient_shells
 from gpuloc.solver.state import OptimizerState, Settings
+from gpuloc.solver.subspaces import Links
 from gpuloc.solver.ties import break_ties
 
 logger = logging.getLogger(__name__)
@@ -77,17 +78,21 @@ class TrustRegion:
         least = NEWTON.zero_curvature_single if self._near else NEWTON.zero_curvature
         return max(least * min(1.0, 100 * self.point.scale), self.point.roundoff, 1e-300)
 
-    def run(self, climb: Callable[[], None] | None = None, ties: Array | None = None) -> None:
+    def run(
+        self,
+        climb: Callable[[], None] | None = None,
+        ties: Array | None = None,
+        search: SubspaceSearch | None = None,
+    ) -> None:
         """Iterate with `climb`, by default a Newton step, while steps remain.
 
-        The operator `ties` orients the orbitals that L leaves undetermined.
+        The operator `ties` orients the orbitals that L leaves undetermined, and `search` looks
+        for higher maxima on the way.
         """
-        shells = self.settings.shells
         settling = 0 if climb or self._screened else NEWTON.most_settling_steps
         while True:
-            if shells and self.point.gradient_norm < NEWTON.shell_gradient and self._steps_left():
-                shells = False
-                self._reorient()
+            while search and self._ready_for(search) and self._steps_left():
+                self.search_round(search)
             inexact = self.point.error > 1.5 * self._final_error()
             if inexact and (self._stationary() or not self._steps_left()):
                 self._refine(0.0)
@@ -103,6 +108,8 @@ class TrustRegion:
                     self._newton_step()
                 elif not self._leave_saddle():
                     return
+                elif search and not self._screened:
+                    search.revisit()
             elif not self._steps_left():
                 return
             else:
@@ -126,6 +133,12 @@ class TrustRegion:
 
     def _stationary(self) -> bool:
         return self.point.gradient_norm <= max(self.tolerance, self.point.roundoff)
+
+    def _ready_for(self, search: SubspaceSearch) -> bool:
+        if not search.due or self.point.value <= search.floor:
+            return False
+        limit = SEARCH.gradient * min(1.0, 100 * self.point.scale)
+        return self.point.gradient_norm < limit or self._stationary()
 
     def _unsettled(self) -> bool:
         if self.point.gradient_norm <= self.point.roundoff:
@@ -254,14 +267,21 @@ class TrustRegion:
             if direct_increase(self.point, trial) > -self.tolerance:
                 self.accept(trial, "ties")
 
-    def _reorient(self) -> None:
-        with self.state.timed("blocks"):
-            rotation = reorient_shells(self.point, self._solve, self.settings.batch)
-        if rotation is not None:
-            trial = self._at(rotation, self.point.error)
+    def search_round(self, search: SubspaceSearch, move: bool = True) -> None:
+        """Make one round of `search`, and with `move`, go to what it finds."""
+        point, model = self.point, self._current_model() if self._near else None
+        with self.state.timed("search"):
+            if self._screened and not isinstance(model, NearModel):
+                model = NearModel.at(point, self.zero_curvature, self.settings.batch)
+            links = Links.of(point, model if isinstance(model, NearModel) else None)
+            resolution = max(2 * self.tolerance, 10 * point.roundoff)
+            rotation = search.round(point, links, resolution, point.n > LARGE)
+        del model
+        if rotation is not None and move:
+            trial = self._at(rotation, point.error)
             # The neighbours have yet to relax, so an inexact value may hide the increase.
-            if direct_increase(self.point, trial) > -trial.n * trial.error:
-                self.accept(trial, "newton")
+            if direct_increase(point, trial) > -trial.n * trial.error:
+                self.accept(trial, "search")
 
     def _solve_blocks(self, step: Array, error: float) -> bool:
         """Take `step`, but solve outright where it is long. True if that raised L."""

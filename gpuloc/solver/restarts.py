@@ -1,0 +1,130 @@
+"""Solving one small block from many starts at once, by over-relaxed Jacobi sweeps.
+
+A shell of hybrids turns as a whole at almost no cost, and plain sweeps creep along such a valley.
+Turning each pair by nearly twice its best angle still raises L, and crosses the valley in about
+the square root of the sweeps (Young's successive over-relaxation).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from gpuloc.device import Array, kernels, namespace, native, to_host
+from gpuloc.operators import HFunction
+from gpuloc.solver.parameters import SEARCH
+from gpuloc.solver.rotations import polish
+from gpuloc.solver.tournament import safeguard, schedule
+
+STARTS = native.LANES
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """Where a block's starts ended, on the host.
+
+    Attributes:
+        rotations: (STARTS, m, m).
+        gains: each one's L, less that of the block's own orbitals.
+        at_rest: whether each had stopped turning.
+        distances: (m, m) `Point.distances` at the first.
+    """
+
+    rotations: np.ndarray
+    gains: np.ndarray
+    at_rest: np.ndarray
+    distances: np.ndarray
+
+
+def restart(tensor: Array, starts: np.ndarray, h: HFunction) -> Ends:
+    """Climb from each of `starts` (STARTS, m, m), for the operators `tensor` (m, m, F)."""
+    xp, m = namespace(tensor), len(tensor)
+    tensor = xp.ascontiguousarray(tensor)
+    whole = h.exponent is not None and h.exponent == int(h.exponent)
+    compiled = whole and xp is np and native.available("restarts", tensor)
+    sweeps = _compiled_sweeps if compiled else _array_sweeps
+    rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h)
+    # The sweeps only steer. The ends are ranked in float64, with all the operators.
+    rotations = polish(rotations, 2)
+    rows = xp.ascontiguousarray(rotations.transpose(0, 2, 1))
+    diagonals = xp.stack(
+        [(own[:, None] @ (own @ tensor.reshape(m, -1)).reshape(tensor.shape))[:, 0] for own in rows]
+    )
+    gains = (h.value(diagonals) - h.value(tensor.diagonal(0, 0, 1).T)).sum((1, 2))
+    first, slope = diagonals[0], h.slope(diagonals[0])
+    distances = ((slope[:, None] - slope) * (first[:, None] - first)).sum(2)
+    return Ends(*map(to_host, (rotations, gains, motion < SEARCH.at_rest, distances)))
+
+
+def _compact(tensor: Array, h: HFunction) -> Array:
+    """Fewer operators with nearly the same maxima, which only steer the sweeps."""
+    xp, (m, _, width) = namespace(tensor), tensor.shape
+    rows = tensor.reshape(m * m, width).copy()
+    if h.exponent != 2:
+        slope = h.slope(rows[:: m + 1])
+        weights = (abs(slope - slope.mean(0)) * abs(tensor).sum(1)).sum(0)
+        kept = rows.take(xp.argsort(-weights)[: SEARCH.most_operators], axis=1)
+        return kept.reshape(m, m, -1)
+    # For x² the operators may be shifted and mixed, so their principal components will do.
+    rows[:: m + 1] -= rows[0].copy()
+    if width > SEARCH.most_operators:
+        rows = rows @ np.linalg.eigh(rows.T @ rows)[1]
+    return rows[:, -SEARCH.most_operators :].reshape(m, m, -1)
+
+
+def _turned(tensor: Array, starts: Array) -> Array:
+    """(starts, m, m, F) the operators at each start."""
+    m, rows = len(tensor), starts.transpose(0, 2, 1)
+    half = (rows.reshape(-1, m) @ tensor.reshape(m, -1)).reshape(len(starts), m, m, -1)
+    return rows[:, None] @ half
+
+
+def _relaxations() -> np.ndarray:
+    """Each sweep's factor. Plain sweeps make the large rotations, and settle the stiff modes."""
+    return np.array([x for x, count in SEARCH.relaxations for _ in range(count)], np.float32)
+
+
+@cache
+def _pairs(m: int) -> np.ndarray:
+    pairs = schedule(m + m % 2).transpose(0, 2, 1).reshape(-1, 2)
+    return np.ascontiguousarray(pairs[pairs.max(1) < m])
+
+
+def _compiled_sweeps(tensor: np.ndarray, starts: np.ndarray, h: HFunction) -> tuple[Array, Array]:
+    """`_array_sweeps` for a whole power, in float32 and on the host."""
+    (m, _, width), unit = tensor.shape, np.ones(1)
+    turned = _turned(tensor / (abs(tensor).max() + 1e-300), starts)
+    lanes, rows = (
+        np.ascontiguousarray(array, np.float32)
+        for array in (turned.transpose(1, 2, 3, 0), starts.transpose(2, 1, 0))
+    )
+    motion, pairs, factors = np.zeros(STARTS, np.float32), _pairs(m), _relaxations()
+    arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
+    limits = (h.exponent, h.value(unit)[0], SEARCH.flat[h.exponent != 2], SEARCH.still)
+    native.launch("restarts", "sweep_starts", 1, *arguments, *limits)
+    return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
+
+
+def _array_sweeps(tensor: Array, starts: Array, h: HFunction) -> tuple[Array, Array]:
+    """The rotations that the sweeps reach, and each one's largest angle in the last sweep."""
+    xp, kernel, (m, _, width) = namespace(tensor), kernels(tensor), tensor.shape
+    even, largest = m + m % 2, abs(tensor).max().reshape(1)
+    turned = xp.zeros((STARTS, even, even, width))
+    rotations = xp.zeros((STARTS, even, even)) + xp.eye(even)
+    turned[:, :m, :m], rotations[:, :m, :m] = _turned(tensor, starts), starts
+    flat = SEARCH.flat[h.exponent != 2] * float(abs(largest * h.slope(largest))[0])
+    rounds, sizes = xp.asarray(schedule(even)), xp.full(STARTS, m, np.int64)
+    for factor in _relaxations().tolist():
+        motion = xp.zeros(STARTS)
+        for pairs in rounds:
+            elements = kernel.pair_elements(turned, pairs)
+            sums = kernel.pair_sums(elements, h.slope(elements[:2]), h.curvature(elements[:2]))
+            tangents = xp.tan(kernel.pair_angles(sums, pairs, sizes, flat))
+            motion = xp.maximum(motion, abs(tangents).max(1))
+            angles = xp.arctan(factor * tangents)
+            if h.exponent not in (2, 3):
+                angles = safeguard(elements, angles, h)
+            kernel.rotate_pairs(turned, rotations, pairs, angles)
+        if float(motion.max()) < SEARCH.still:
+            break
+    return rotations[:, :m, :m], motion

@@ -1,0 +1,182 @@
+"""Searching small subspaces for a higher maximum, and noting the maxima that come close.
+
+Starting the whole job again rarely helps: each of many independent subspaces must fall right at
+once. So each soft set is started again by itself, in a block with the orbitals that relax as it
+turns. All other orbitals are held, so an increase found in a block is one of the whole L.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from gpuloc.device import Array, gather, namespace, packed, put_rows
+from gpuloc.operators import HFunction, Point
+from gpuloc.result import Rival
+from gpuloc.solver.local import dense_blocks
+from gpuloc.solver.parameters import SEARCH
+from gpuloc.solver.restarts import STARTS, Ends, restart
+from gpuloc.solver.subspaces import Links, soft_sets, surroundings, tight_sets
+
+# For some columns of a rotation: numbers to sort them by, and signs, that depend on the orbitals
+# alone. With them the random starts are the same however the input was mixed, moved or turned.
+Convention = Callable[[Array], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """A soft set, its nearest surroundings and its further ones, in that order.
+
+    Attributes:
+        size, narrow: how many of `members` are the set, and the set with its nearest.
+        tensor: (m, m, F) the operators among the members, times `signs`.
+    """
+
+    members: np.ndarray
+    size: int
+    narrow: int
+    signs: np.ndarray
+    tensor: Array
+
+
+class SubspaceSearch:
+    """The rounds of one start's search. Each later one revisits what the last one changed.
+
+    Attributes:
+        floor: no round is made at or below this L. A later start is worth searching only if it is
+            going to replace the best one.
+        due: whether a round is still to be made.
+        rivals: the other maxima that the rounds have seen close to the present one.
+    """
+
+    def __init__(self, convention: Convention, batch: int, floor: float = -np.inf) -> None:
+        self.convention, self.batch, self.floor = convention, batch, floor
+        self.due, self.rivals = True, list[Rival]()
+        self._rounds = 0
+        self._changed: set[int] | None = None
+
+    def revisit(self, orbitals: set[int] | None = None) -> None:
+        """Ask for another round on the sets that hold any of `orbitals`; by default on all."""
+        self.due, self._changed = self._rounds < SEARCH.most_rounds, orbitals
+        self.rivals = [r for r in self.rivals if orbitals and orbitals.isdisjoint(r.orbitals)]
+
+    def round(self, point: Point, links: Links, resolution: float, large: bool) -> Array | None:
+        """A rotation that is higher than `point` by over `resolution`, or None if none is found."""
+        flat = SEARCH.flat_pair * resolution
+        sets = soft_sets(links, flat)
+        sets = tight_sets(links, sets) if large else sets
+        sets = [own for own in sets if self._changed is None or self._changed.intersection(own)]
+        self.due, self._rounds = False, self._rounds + 1
+        close, higher = SEARCH.close * links.typical, []
+        for block in self._blocks(point, links, sets, large):
+            ends = _explore(block, point.h, flat, self._rounds)
+            members, signs = (a[: ends.rotations.shape[1]] for a in (block.members, block.signs))
+            differing = _differing(ends, flat)
+            gains = np.where(differing.any(1), ends.gains - ends.gains[0], -np.inf)
+            best = _first_best(gains, resolution)
+            if gains[best] > resolution:
+                higher.append((gains[best], members, signs[:, None] * ends.rotations[best] * signs))
+            elif ends.at_rest[0]:
+                gains[~ends.at_rest] = -np.inf
+                if gains[best := _first_best(gains, resolution)] > -close:
+                    orbitals = tuple(sorted(members[differing[best]].tolist()))
+                    self._note(Rival(max(0.0, -float(gains[best])), orbitals))
+        return self._turned(point, higher, resolution, large) if higher else None
+
+    def _note(self, rival: Rival) -> None:
+        """Of rivals that share an orbital, only the closest is kept."""
+        own = set(rival.orbitals)
+        if all(r.gap > rival.gap for r in self.rivals if own.intersection(r.orbitals)):
+            self.rivals = [*(r for r in self.rivals if own.isdisjoint(r.orbitals)), rival]
+
+    def _turned(
+        self,
+        point: Point,
+        higher: list[tuple[float, np.ndarray, np.ndarray]],
+        resolution: float,
+        large: bool,
+    ) -> Array:
+        """Apply the best turns that share no orbital. The others wait for the next round."""
+        xp, rows, taken, changed = (
+            point.xp,
+            packed(point.rotation.T, copy=True),
+            set[int](),
+            set[int](),
+        )
+        waiting = False
+        while higher:
+            gains = np.array([gain for gain, _, _ in higher])
+            _, members, turn = higher.pop(_first_best(gains, resolution))
+            changed.update(members.tolist())
+            if not taken.isdisjoint(members.tolist()):
+                waiting = True
+                continue
+            taken.update(members.tolist())
+            own = xp.asarray(members)
+            put_rows(rows, own, xp.asarray(turn.T.copy()) @ gather(rows, own))
+        self.revisit(changed)
+        self.due &= waiting or not large or self._rounds == 1
+        return packed(rows.T)
+
+    def _blocks(
+        self, point: Point, links: Links, sets: list[list[int]], large: bool
+    ) -> Iterator[_Block]:
+        if not sets:
+            return
+        counts = SEARCH.surroundings_in_large_set if large else SEARCH.surroundings
+        tiers = [[own, *surroundings(links, own, counts)] for own in sets]
+        used = np.unique([i for parts in tiers for part in parts for i in part])
+        keys, signs = np.zeros((2, point.n))
+        keys[used], signs[used] = self.convention(gather(point.rotation, point.xp.asarray(used), 1))
+        tiers = [[sorted(part, key=keys.__getitem__) for part in parts] for parts in tiers]
+        tiers.sort(key=lambda parts: (len(parts[0]), keys[parts[0][0]]))
+        lists = [[i for part in parts for i in part] for parts in tiers]
+        blocks = dense_blocks(point, lists, SEARCH.accuracy, self.batch)
+        for (own, near, _), members, (_, dense) in zip(tiers, lists, blocks, strict=True):
+            xp, flips = namespace(dense.matrices), np.outer(signs[members], signs[members])
+            tensor = xp.ascontiguousarray((dense.matrices * xp.asarray(flips)).transpose(1, 2, 0))
+            yield _Block(np.array(members), len(own), len(own + near), signs[members], tensor)
+
+
+def _explore(block: _Block, h: HFunction, flat: float, draw: int) -> Ends:
+    """The ends of the block's starts. The first start is the present orbitals.
+
+    Most sets have one maximum, which a narrow block shows cheaply. Where there are several, the
+    held orbitals favour the present one, so they are ranked in the wide block, beside new starts.
+    """
+    size, m = block.size, block.narrow
+    ends = restart(block.tensor[:m, :m], _starts(size, m, 2 * draw), h)
+    differing = np.asarray(_differing(ends, flat).any(1))
+    if not differing.any() or m == len(block.members):
+        return ends
+    starts = _starts(size, len(block.members), 2 * draw + 1)
+    kept = [k for k in np.argsort(-ends.gains, kind="stable") if differing[k]][: SEARCH.carried]
+    starts[1 : 1 + len(kept), :m, :m] = ends.rotations[kept]
+    return restart(block.tensor, starts, h)
+
+
+def _starts(size: int, m: int, draw: int) -> np.ndarray:
+    """(STARTS, m, m) the unit matrix, and then random mixtures of the first `size` orbitals."""
+    starts = np.tile(np.eye(m), (STARTS, 1, 1))
+    starts[1:, :size, :size] = _mixtures(size, draw)
+    return starts
+
+
+@cache
+def _mixtures(size: int, draw: int) -> np.ndarray:
+    # The legacy generator's stream is the same in every version of NumPy.
+    normal = np.random.RandomState(draw).standard_normal((STARTS - 1, size, size))
+    return np.asarray(np.linalg.qr(normal)[0])
+
+
+def _differing(ends: Ends, flat: float) -> np.ndarray:
+    """(STARTS, m) whether each orbital of the first end has no counterpart in each end."""
+    # Orbitals that L can't tell apart may be mixed in any way, and so count together.
+    alike, overlaps = abs(ends.distances) < flat, ends.rotations[0].T @ ends.rotations
+    return np.asarray((alike @ overlaps**2).max(2) < SEARCH.same_orbital**2)
+
+
+def _first_best(gains: np.ndarray, resolution: float) -> int:
+    """The first of the highest, since rounding must not choose among equivalent maxima."""
+    return int((gains >= gains.max() - 0.5 * resolution).argmax())
