@@ -76,7 +76,7 @@ def iao_amplitudes(
         mixed = product(overlaps.T, fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
         metric = fused(lambda metric, a, b: metric + a + b, metric, mixed, mixed.T)
         del mixed, images, overlaps
-        amplitudes = inverse_root_times(metric, product(polarized.T, within), 100 * accuracy)
+        amplitudes = inverse_root_times(metric, product(polarized.T, within), 1e3 * accuracy)
     except np.linalg.LinAlgError:
         return None
     lost = _largest_difference(dots(amplitudes, amplitudes), norms)

@@ -10,13 +10,14 @@ from gpuloc.device import Array, fused, gather, identity, namespace
 from gpuloc.driver.ordering import populations
 from gpuloc.functionals import Job
 
-# Σ_A q_A² is about 0.5 for a bond, and 1/atoms for a canonical orbital of a large molecule.
-_LOCAL = 0.25
+# An orbital lies on about 1 / Σ_A q_A² atoms. For localized ones the mean of that is below this.
+_LOCAL = 4
 
 
 def are_local(job: Job) -> bool:
     """Whether the job's orbitals lie on about as few atoms as localized ones do."""
-    return float(fused(lambda q: (q * q).sum(), populations(job))) > _LOCAL * job.n
+    squares = fused(lambda q: (q * q).sum(0), populations(job))
+    return float(fused(lambda squares: (1 / (squares + 1e-3)).sum(), squares)) < _LOCAL * job.n
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,8 @@ class LocalBasis(Basis):
         """From a rotation to local orbitals, or None if the job's own are local."""
         xp = job.device.xp
         local = job if rotation is None else job.rotated(rotation)
+        if local is not job:
+            job.release()
         leading = fused(lambda c, sc: (c * sc).argmax(0), local.coeff, local.rough_s_coeff)
         order = xp.argsort(leading, kind="stable")
         rotation = identity(xp, job.n) if rotation is None else rotation

@@ -68,6 +68,11 @@ class Job:
         rough = moments.overlaps(self.shells, self.shells, self.coeff, 1e-6, self.budget.batch)
         return packed(rough, np.float32)
 
+    def release(self) -> None:
+        """Drop the overlaps that were cached."""
+        for name in ("s_coeff", "rough_s_coeff"):
+            vars(self).pop(name, None)
+
     def on_host(self, coeff: Array) -> np.ndarray:
         """Coefficients from the device, in the order of the AOs of `mol`, for PySCF to use."""
         return to_host(coeff)[np.argsort(self.shells.order)]

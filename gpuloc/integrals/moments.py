@@ -34,6 +34,7 @@ def integrals(
         "multipole_moments",
         shells.mol.nbas * (last - first),
         *(*shells.arrays, shells.mol.nbas, table[first:last], *rest, last - first),
+        first if other is shells else -1,
         *(moments, *shape, -math.log(max(0.3 * error, _ROUNDING)), out),
     )
     return out
@@ -88,7 +89,7 @@ def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
     return out
 
 
-def expectations(operators: Array, rotation: Array, error: float) -> Array:
+def expectations(operators: "Array | list[Array | Panels]", rotation: Array, error: float) -> Array:
     """(r, n) the diagonals of the symmetric `operators` (r, n, n) after a rotation."""
     turn, dots = Panels.of(rotation) if error else rotation, kernels(rotation).column_dots
     return joined([dots(multiply(m, turn, error), rotation)[None] for m in operators])

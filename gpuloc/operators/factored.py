@@ -19,13 +19,13 @@ from gpuloc.device import (
     packed,
 )
 from gpuloc.device.panels import gather_blocks
+from gpuloc.device.passes import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import (
     LARGE,
     Point,
     Product,
-    antisymmetrized,
     sensitivity,
     solver_bytes,
 )
@@ -124,7 +124,7 @@ class FactoredPoint(Point):
         xp, source, (n, slots) = self.xp, self.operators, pairs.neighbours.shape
         rows, longest = len(source.owners), source.table.shape[1]
         kept = min(rows, _HALO * rows // len(source.table) + longest)
-        shared = fused(np.add, self.lagrangian, self.lagrangian.T)[None]
+        shared = with_transpose(self.lagrangian, 1)[None]
         out = gather_blocks(shared, xp.asarray(np.full((n, 1), -1.0)), pairs.neighbours)
         factors = [packed(factor, np.float32).reshape(-1) for factor in self.factors]
         presence = packed(fused(abs, self.diagonals), np.float32)
@@ -161,7 +161,7 @@ class FactoredPoint(Point):
         factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
         slope = gather(fused(lambda w: 2 / sides * w, self.slopes.T), source.owners)
         curvature = fused(lambda c: 4 / sides**2 * c, self.h.curvature(self.diagonals.T))
-        shared = panels(fused(lambda a, b: -a - b, self.lagrangian, self.lagrangian.T))
+        shared = panels(with_transpose(self.lagrangian, 1, -1))
         largest = 2 * sensitivity(self.h, self.diagonals) if self.n > LARGE else 1.0
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
@@ -177,7 +177,7 @@ class FactoredPoint(Point):
                 weighted *= slope
                 weighted += response * other
                 multiply(factor, weighted, error, onto=out)
-            return antisymmetrized(out, dtype)
+            return with_transpose(out, -1, dtype=dtype)
 
         return product
 

@@ -16,8 +16,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, multiply, namespace, packed
+from gpuloc.device import Array, fetch, fused, multiply, namespace
 from gpuloc.device.panels import FEW_COLUMNS
+from gpuloc.device.passes import with_transpose
 from gpuloc.operators.near import SLOTS, NearPairs
 from gpuloc.operators.objective import HFunction
 
@@ -58,7 +59,7 @@ class Point(ABC):
     @cached_property
     def gradient(self) -> Array:
         """g_ji = dL/dθ for the rotation i' = cos θ i + sin θ j."""
-        return fused(lambda a, b: 2 * (a - b), self.lagrangian, self.lagrangian.T)
+        return with_transpose(self.lagrangian, -1, 2)
 
     @cached_property
     def slopes(self) -> Array:
@@ -70,14 +71,15 @@ class Point(ABC):
         """The four numbers that the properties below need, fetched from the device at once."""
         d, w = self.diagonals, self.slopes
         terms = fused(lambda w, d: (abs(w) * d).sum(1), w, fused(lambda d: abs(d).max(0), d))
-        *numbers, largest_term, largest_element = fetch(
+        *numbers, largest_term, highest, lowest = fetch(
             fused(lambda values: values.sum(), self.h.value(d)),
             fused(lambda gradient: gradient.max(), self.gradient),
             fused(lambda w, d: abs(w * d).sum(), w, d),
             fused(lambda terms: terms.max(), terms),
-            fused(lambda elements: abs(elements).max(), self.lagrangian),
+            fused(lambda elements: elements.max(), self.lagrangian),
+            fused(lambda elements: elements.min(), self.lagrangian),
         )
-        return [*numbers, max(largest_term, largest_element)]
+        return [*numbers, max(largest_term, highest, -lowest)]
 
     @property
     def value(self) -> float:
@@ -110,10 +112,9 @@ class Point(ABC):
     @cached_property
     def distances(self) -> Array:
         """D_ij = Σ_F (w_iF − w_jF)(d_iF − d_jF): how unlike two orbitals are to the functional."""
-        error = _DISTANCE_ERROR * self.scale * (self.n > LARGE)
+        error = _DISTANCE_ERROR * self.scale * (min(self.diagonals.shape) > LARGE)
         cross = multiply(*(side.T for side in self._distance_factors()), error)
-        own = cross.diagonal()
-        return fused(lambda a, b, i, j: (i - a) + (j - b), cross, cross.T, own[:, None], own)
+        return with_transpose(cross, 1, -1, shifts=cross.diagonal())
 
     def _distance_factors(self) -> tuple[Array, Array]:
         """w and d, less any part that all orbitals share, which would cancel."""
@@ -146,6 +147,7 @@ class Point(ABC):
     def release(self) -> None:
         """Drop what was cached for blocks and Hessian products."""
         self.__dict__.pop("distances", None)
+        self.__dict__.pop("slopes", None)
 
 
 class Operators(Protocol):
@@ -172,11 +174,6 @@ def centred(array: Array, axis: int = 0) -> Array:
     """`array` less its mean along `axis`."""
     sums = fused(lambda a: a.sum(axis), array)[(slice(None),) * axis + (None,)]
     return fused(lambda a, sums: a - sums / array.shape[axis], array, sums)
-
-
-def antisymmetrized(matrix: Array, dtype: Any) -> Array:
-    """`matrix` less its transpose."""
-    return packed(fused(np.subtract, matrix, matrix.T), dtype)
 
 
 def sensitivity(h: HFunction, diagonals: Array) -> float:

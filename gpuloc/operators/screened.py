@@ -30,13 +30,17 @@ from gpuloc.device import (
     true_first,
 )
 from gpuloc.device.panels import unpacked
+from gpuloc.device.passes import with_transpose
 from gpuloc.device.tiles import TileSet
 from gpuloc.operators.near import NearPairs
 from gpuloc.operators.objective import HFunction
-from gpuloc.operators.protocol import Point, Product, antisymmetrized, centred, solver_bytes
+from gpuloc.operators.protocol import Point, Product, centred, solver_bytes
 
 # No smaller error is sought in a gradient than this many times that of the stored integrals.
 LEAST_ERROR = 10
+# A diagonal's error reaches the gradient only through the small elements off the diagonal, so it
+# may be this many times as large.
+_DIAGONAL_ERROR = 3
 # The near Hessian has the operators between each orbital and this many of its neighbours, with
 # this relative accuracy.
 _COUPLED, _NEAR_ACCURACY = 32, 1e-2
@@ -70,7 +74,7 @@ class Screened:
         allowed = max(error, self.least_error)
         potential, response = assumed = self._sizes or (1.0, 1.0)
         orbitals = multiply_to_panels(self.transpose, rotation, allowed / potential, peaks=True)
-        diagonals = self.tiles.elements(orbitals, orbitals, allowed / response)
+        diagonals = self.tiles.elements(orbitals, orbitals, _DIAGONAL_ERROR * allowed / response)
         slope = h.slope(diagonals)
         sizes = fetch(
             fused(lambda sums: sums.max(), _potentials(slope, diagonals)),
@@ -213,7 +217,7 @@ class ScreenedPoint(Point):
     def hessian(self, dtype: Any) -> Product:
         tiles, orbitals, transpose = self.operators.tiles, self.orbitals, Panels.of(self._rows)
         slope, curvature = self.slopes, self.h.curvature(self.diagonals)
-        shared = Panels.of(fused(np.add, self.lagrangian, self.lagrangian.T))
+        shared = Panels.of(with_transpose(self.lagrangian, 1))
         potentials, responses = _potentials(slope, self.diagonals), self._responses
         self.__dict__.pop("_rows")
 
@@ -226,6 +230,8 @@ class ScreenedPoint(Point):
             fields = tiles.fields([(turned, slope), (orbitals, response)], error)
             del turned
             out = multiply(orbitals, fields, error)
-            return antisymmetrized(multiply(shared, turn, error, scale=-1.0, onto=out), dtype)
+            return with_transpose(
+                multiply(shared, turn, error, scale=-1.0, onto=out), -1, dtype=dtype
+            )
 
         return product

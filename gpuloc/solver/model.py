@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -141,12 +142,15 @@ class WholeModel(Model):
 
         return cls(hessian=hessian, usual_iterations=NEWTON.expensive_products, **common)
 
-    def test(self, tolerance: float, *key: int) -> Solution:
+    def test(self, tolerance: float, *key: int, near: "NearModel | None" = None) -> Solution:
         """Look for a direction whose curvature is above `tolerance`.
 
         Conjugate gradients on (tolerance − H) x = b can't shrink the part of b along such a
         direction without meeting it. In the metric M that part is a standard normal number, so
         a residual below `NEWTON.miss` rules it out but for a chance of about that size.
+
+        That holds for any positive preconditioner. One from a `near` model with these same modes
+        halves the number of products.
         """
         modes, dtype = self.modes, self.modes.vectors.dtype
         stiffness = modes.stiffness, modes.diagonal
@@ -158,11 +162,17 @@ class WholeModel(Model):
             fused(lambda k: (1 / (abs(k) + tolerance)).astype(dtype), k) for k in stiffness
         )
         del noise
+        precondition: Callable[[Array], Array] = partial(
+            modes.scale, within=within, between=between
+        )
+        if near is not None:
+            precondition = near.inverse(tolerance, within, between)
         return conjugate_gradients(
             lambda step: fused(lambda x, image: tolerance * x - image, step, self.hessian(step)),
-            lambda residual: modes.scale(residual, within, between),
+            precondition,
             target,
-            absolute=NEWTON.miss,
+            # The polynomial can be smaller than M⁻¹, by about this factor squared.
+            absolute=NEWTON.miss / (1 if near is None else NEWTON.near_spectrum[1] ** 0.5),
             limit=3000,
             usual=self.usual_iterations,
         )
@@ -220,3 +230,32 @@ class NearModel(Model):
         scatter(step, places, near, where=live)
         increase, far, angle = fetch(increase, far, _largest(step))
         return Proposal(step, increase + 0.25 * far, angle)
+
+    def inverse(self, shift: float, within: Array, between: Array) -> Callable[[Array], Array]:
+        """Roughly (shift − H)⁻¹ over all pairs, for M⁻¹ given as `within` and `between` (n, n).
+
+        Among the near pairs it takes a fixed number of steps of Chebyshev's iteration. Their
+        number is odd, which makes the operator positive whatever the Hessian is.
+        """
+        pairs, (low, high) = self.pairs, NEWTON.near_spectrum
+        places, live = pairs.places, packed(pairs.live, bool)
+        scale = partial(self.modes.scale, within=within, between=pairs.gather(between))
+        centre, radius = (high + low) / 2, (high - low) / 2
+
+        def apply(vector: Array) -> Array:
+            target, rho = pairs.gather(vector), radius / centre
+            change = solution = fused(lambda z: z / centre, scale(target))
+            for _ in range(NEWTON.near_degree - 1):
+                images = target, solution, self.hessian(solution)
+                residual = fused(lambda b, x, image: b - shift * x + image, *images)
+                last, rho = rho, 1 / (2 * centre / radius - rho)
+                change = fused(
+                    lambda change, z, a=rho * last, b=2 * rho / radius: a * change + b * z,
+                    *(change, scale(residual)),
+                )
+                solution = solution + change
+            out = packed(vector * between)
+            scatter(out, places, solution, where=live)
+            return out
+
+        return apply

@@ -57,9 +57,9 @@ class Newton:
     stall: float = 0.5
     # The near model's steps cut the largest element of the gradient unevenly, so one has stalled
     # only if it didn't cut the predicted increase by this factor either.
-    near_stall: float = 0.1
+    near_stall: float = 0.25
     # This many steps correct the near model, once they are so short that L is quadratic.
-    secants: int = 3
+    secants: int = 2
     secant_angle: float = 0.05
     # The near model is left after this many stalled steps, or after one that is this short.
     most_stalls: int = 8
@@ -69,7 +69,7 @@ class Newton:
     model_drift: float = 3e-3
     near_model_drift: float = 3e-2
     # A gradient is computed to this share of the last one's size, and at least this well.
-    relative_error: float = 1e-3
+    relative_error: float = 3e-3
     largest_error: float = 1e-3
     # A gradient that is good to this share of the tolerance can show convergence.
     final_error: float = 0.03
@@ -89,6 +89,10 @@ class Newton:
     escape_angles: tuple[float, ...] = (0.4, 0.1, 0.025, 0.005)
     # The chance that the stability test passes a saddle whose curvature is above the threshold.
     miss: float = 1e-3
+    # The stability test is preconditioned by this many steps of Chebyshev's iteration on the near
+    # model, for eigenvalues of M⁻¹(−H) in this range. A few that lie outside it only cost products.
+    near_degree: int = 9
+    near_spectrum: tuple[float, float] = (0.15, 3.0)
     # A screened product with the whole Hessian is good to this share, in the preconditioner's norm.
     product_error: float = 1e-2
     # An orbital that a step would turn by more than this gets a block solved outright, but only

@@ -340,28 +340,34 @@ class TrustRegion:
             trial, actual = polished, actual + increase(trial, polished, proposal.step)
         return trial, actual
 
-    def _whole_model(self) -> WholeModel:
-        """This very point's whole Hessian. An earlier point's preconditioner will do."""
+    def _whole_model(self) -> tuple[WholeModel, NearModel | None]:
+        """This very point's whole Hessian, and the near model if one is in use.
+
+        An earlier point's near model or modes will do as the preconditioner.
+        """
+        self._secants.clear()
         model = self._current_model()
         if isinstance(model, WholeModel) and not self._drift:
-            return model
-        modes = model.modes
-        if isinstance(model, NearModel):
-            modes = modes.widened(model.pairs, self.point.distances)
+            return model, None
+        modes, near = model.modes, model if isinstance(model, NearModel) else None
+        if near is not None:
+            modes = modes.widened(near.pairs, self.point.distances)
         # Two Hessians at once would double the peak memory.
         self._model = None
         del model
-        return WholeModel.at(self.point, modes, self.zero_curvature, self._screened)
+        return WholeModel.at(self.point, modes, self.zero_curvature, self._screened), near
 
     def _leave_saddle(self) -> bool:
         """Test the Hessian. True if the point was a saddle and has been left."""
         self.state.progress("stability", "testing the Hessian")
         with self.state.timed("stability"):
-            model = self._whole_model()
+            model, near = self._whole_model()
         tolerance = self.zero_curvature
         for attempt in range(6):
             with self.state.timed("stability"):
-                found = model.test(tolerance, self.settings.seed, self.state.steps, attempt)
+                found = model.test(
+                    tolerance, self.settings.seed, self.state.steps, attempt, near=near
+                )
             if found.indefinite is None:
                 self.stable = found.solved
                 return False

@@ -240,15 +240,19 @@ INLINE void add_moments(double* sums, const Expansion& e, int la, int lb, int fi
 
 // out[m, μ, ν] = <μ|o_m|ν> for the first `moments` operators, between all shells of one basis and
 // `count` shells of another, whose first AO is column 0. The elements of a pair whose primitives
-// are all below exp(-cutoff) are left as they are.
+// are all below exp(-cutoff) are left as they are. If the other shells are the first basis' own,
+// `place` is the first one's number there, and pairs that occur twice are computed once.
 KERNEL multipole_moments(const int* table, const double* numbers, const double* frames,
                          Index shells, const int* other_table, const double* other_numbers,
-                         const double* other_frames, Index count, Index moments, Index rows,
-                         Index columns, double cutoff, double* out, double* tally) {
+                         const double* other_frames, Index count, Index place, Index moments,
+                         Index rows, Index columns, double cutoff, double* out, double* tally) {
     const Shell *left = (const Shell*)table, *right = (const Shell*)other_table;
     each_element(shells * count, [&](Index item) {
-        const Shell a = left[unsigned(item) / unsigned(count)];
-        const Shell b = right[unsigned(item) % unsigned(count)];
+        const Index row = item / count, column = item - row * count;
+        const bool twice = place >= 0 && row >= place && row < place + count && row != place + column;
+        if (twice && row < place + column) return;
+        const Shell a = left[row], b = right[column];
+        const Index mirror = b.first_ao * columns + a.first_ao - right[0].first_ao;
         const Index corner = a.first_ao * columns + b.first_ao - right[0].first_ao;
         double sums[MOST_CARTESIAN * MOST_CARTESIAN];
         for_momenta(a.l, b.l, [&](int la, int lb) UNROLLED {
@@ -265,9 +269,11 @@ KERNEL multipole_moments(const int* table, const double* numbers, const double* 
                                     cutoff, add_primitives);
                 for (int m = 0; found && m < together; ++m)
                     for (int i = 0; i < a.width; ++i)
-                        for (int j = 0; j < b.width; ++j)
-                            out[((first + m) * rows + i) * columns + corner + j] =
-                                in_aos(sums + m * size, frames, la, i, other_frames, lb, j);
+                        for (int j = 0; j < b.width; ++j) {
+                            const double value = in_aos(sums + m * size, frames, la, i, other_frames, lb, j);
+                            out[((first + m) * rows + i) * columns + corner + j] = value;
+                            if (twice) out[((first + m) * rows + j) * columns + mirror + i] = value;
+                        }
             }
         });
     });

@@ -35,6 +35,10 @@ template <class Work> INLINE void each_item(Index rows, Index chunks, Work work)
     const Index item = thread_number() / LANES;
     if (item < rows * chunks) work(item / chunks, item % chunks);
 }
+constexpr int MOST_GROUP = 1;
+template <class Work> INLINE void each_group(Index rows, Index chunks, Work work) {
+    each_item(rows, chunks, [&](Index row, Index chunk) { work(row, chunk, 1); });
+}
 template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
     atomicAdd(target + first_lane(), value.part[0]);
 }
@@ -136,6 +140,15 @@ template <class Work> INLINE void each_item(Index rows, Index chunks, Work work)
     share_out(chunks, 8, [&](Index first, Index last) {
         for (Index row = 0; row < rows; ++row)
             for (Index chunk = first; chunk < last; ++chunk) work(row, chunk);
+    });
+}
+// The same for `work(row, first chunk, count)`, which takes several chunks while a row's data is in
+// the cache.
+constexpr int MOST_GROUP = 4;
+template <class Work> INLINE void each_group(Index rows, Index chunks, Work work) {
+    const Index size = std::clamp<Index>(chunks / (3 * thread_count), 1, MOST_GROUP);
+    each_item(rows, (chunks + size - 1) / size, [&](Index row, Index group) {
+        work(row, group * size, std::min(size, chunks - group * size));
     });
 }
 template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {

@@ -67,6 +67,38 @@ INLINE float reached(const Tile& tile, const float* norms, Index blocks, bool sq
     return most;
 }
 
+// One segment of a tile, with the number of panels that it has in each precision.
+struct Segment {
+    const int *first, *second;
+    const float *tails, *singles;
+    const double* doubles;
+    int panels, precise_panels;
+};
+
+INLINE Segment segment_of(const Tile& tile, Index number) {
+    const int *start = tile.starts + number, *fine = start + tile.segments + 1;
+    return {tile.first + number * SEGMENT, tile.second + number * SEGMENT,
+            tile.tails + number * tile.panels, tile.singles + (Index)start[0] * PANEL * SEGMENT,
+            tile.doubles + (Index)fine[0] * PANEL * SEGMENT, start[1] - start[0], fine[1] - fine[0]};
+}
+
+// A number for each column of a tile's `values` and each orbital of a chunk, as far as is needed.
+struct Columns {
+    Lanes<float> rough[MOST_RANK];
+    Lanes<double> precise[MOST_PRECISE_RANK];
+    int rank, precise_rank;
+    // Less than this is left out. It is negative if the chunk doesn't reach the tile.
+    float threshold;
+};
+
+// The sum of `term(k)` over a segment's pairs. Four sums are kept, so that none waits for another.
+template <class Term> INLINE float over_pairs(Term term) {
+    float sums[4] = {};
+    for (int pair = 0; pair < SEGMENT; pair += 4)
+        UNROLL for (int k = 0; k < 4; ++k) sums[k] += term(pair + k);
+    return sums[0] + sums[1] + sums[2] + sums[3];
+}
+
 // moments[k] += Σ_pairs values[k, pair] × density[pair], for the panels `from` up to `to`.
 template <class T>
 INLINE void add_moments(Lanes<T>* moments, const T* values, int from, int to, const int* first,
@@ -102,45 +134,55 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
                      const float* left_norms, const float* right, const double* right_doubles,
                      const float* right_peaks, const float* right_norms, double error,
                      const double* errors, Index columns, double* out, double* tally) {
-    each_item(tiles, chunks, [&](Index number, Index chunk) {
+    each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
-        const float threshold = least_error(error, errors, columns, chunk);
-        const float bound = reached(tile, left_norms + chunk * blocks, blocks, false) *
-                            reached(tile, right_norms + chunk * blocks, blocks, false);
-        if (bound <= threshold) return;
-        const Index row = chunk * blocks * LANES, at = row * LANES;
-        const float *on_left = left_peaks + row, *on_right = right_peaks + row;
-        Lanes<float> rough[MOST_RANK];
-        Lanes<double> precise[MOST_PRECISE_RANK];
-        int rank = 0, precise_rank = 0;
-        Index singles = 0, doubles = 0;
-        for (Index segment = 0; segment < tile.segments; ++segment) {
-            const float* tails = tile.tails + segment * tile.panels;
-            if (tails[0] <= 0.1f * threshold) continue;
-            const int *first = tile.first + segment * SEGMENT, *start = tile.starts + segment;
-            const int *second = tile.second + segment * SEGMENT, *fine = start + tile.segments + 1;
-            float density = 0;
-            for (int pair = 0; pair < SEGMENT; ++pair)
-                density += on_left[first[pair]] * on_right[second[pair]] +
-                           on_left[second[pair]] * on_right[first[pair]];
-            const float least = 8 * threshold / (density + 1e-30f);
-            const int to = panels_above(tails, start[1] - start[0], least);
-            const int from = left_doubles && right_doubles
-                ? panels_above(tails, fine[1] - fine[0], least / SINGLE_ERROR) : 0;
-            for (; precise_rank < from * PANEL; ++precise_rank) precise[precise_rank] = filled(0.);
-            for (; rank < to * PANEL; ++rank) rough[rank] = filled(0.f);
-            if (from)
-                add_moments(precise, tile.doubles + (Index)fine[0] * PANEL * SEGMENT, 0, from,
-                            first, second, left_doubles + at, right_doubles + at);
-            if (to > from)
-                add_moments(rough, tile.singles + (Index)start[0] * PANEL * SEGMENT, from, to,
-                            first, second, left + at, right + at);
-            singles += to - from, doubles += from;
+        Columns all_moments[MOST_GROUP];
+        float least_threshold = 1e30f;
+        for (int member = 0; member < count; ++member) {
+            Columns& moments = all_moments[member];
+            const Index chunk = first_chunk + member;
+            const float threshold = least_error(error, errors, columns, chunk);
+            const float bound = reached(tile, left_norms + chunk * blocks, blocks, false) *
+                                reached(tile, right_norms + chunk * blocks, blocks, false);
+            moments.rank = moments.precise_rank = 0, moments.threshold = bound > threshold ? threshold : -1;
+            if (bound > threshold) least_threshold = smaller(least_threshold, threshold);
         }
-        expand(out + chunk * width * LANES, tile.far_singles, width, rough, rank);
-        expand(out + chunk * width * LANES, tile.far_doubles, width, precise, precise_rank);
-        count_work(tally, singles * PANEL * SEGMENT + rank * width,
-                   doubles * PANEL * SEGMENT + precise_rank * width);
+        Index singles = 0, doubles = 0;
+        for (Index place = 0; least_threshold < 1e30f && place < tile.segments; ++place) {
+            const Segment own = segment_of(tile, place);
+            if (own.tails[0] <= 0.1f * least_threshold) continue;
+            for (int member = 0; member < count; ++member) {
+                Columns& moments = all_moments[member];
+                if (moments.threshold < 0 || own.tails[0] <= 0.1f * moments.threshold) continue;
+                const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
+                const float *on_left = left_peaks + row, *on_right = right_peaks + row;
+                const float density = over_pairs([&](int k) {
+                    return on_left[own.first[k]] * on_right[own.second[k]] +
+                           on_left[own.second[k]] * on_right[own.first[k]];
+                });
+                const float least = 8 * moments.threshold / (density + 1e-30f);
+                const int to = panels_above(own.tails, own.panels, least);
+                const int from = left_doubles && right_doubles
+                    ? panels_above(own.tails, own.precise_panels, least / SINGLE_ERROR) : 0;
+                while (moments.precise_rank < from * PANEL) moments.precise[moments.precise_rank++] = filled(0.);
+                while (moments.rank < to * PANEL) moments.rough[moments.rank++] = filled(0.f);
+                if (from)
+                    add_moments(moments.precise, own.doubles, 0, from, own.first, own.second,
+                                left_doubles + at, right_doubles + at);
+                if (to > from)
+                    add_moments(moments.rough, own.singles, from, to, own.first, own.second,
+                                left + at, right + at);
+                singles += (to - from) * PANEL * SEGMENT, doubles += from * PANEL * SEGMENT;
+            }
+        }
+        for (int member = 0; member < count; ++member) {
+            const Columns& moments = all_moments[member];
+            double* target = out + (first_chunk + member) * width * LANES;
+            expand(target, tile.far_singles, width, moments.rough, moments.rank);
+            expand(target, tile.far_doubles, width, moments.precise, moments.precise_rank);
+            singles += moments.rank * width, doubles += moments.precise_rank * width;
+        }
+        count_work(tally, singles, doubles);
     });
 }
 
@@ -176,41 +218,51 @@ INLINE void apply_potentials(T* out, const T* values, int from, int to, const La
 KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, Index width,
                    const float* orbitals, const double* orbital_doubles, const float* peaks,
                    const float* norms, const float* weights, const double* weight_doubles,
-                   double error, const double* errors, Index columns, float* out,
-                   double* out_doubles, double* tally) {
-    each_item(tiles, chunks, [&](Index number, Index chunk) {
+                   double error, const double* errors, Index columns,
+                   float* out, double* out_doubles, double* tally) {
+    each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
-        const float threshold = least_error(error, errors, columns, chunk);
-        if (reached(tile, norms + chunk * blocks, blocks, true) <= threshold) return;
-        const Index row = chunk * blocks * LANES, at = row * LANES, own = chunk * width * LANES;
-        Lanes<float> rough[MOST_RANK];
-        Lanes<double> precise[MOST_PRECISE_RANK];
-        int rank = 0, precise_rank = 0;
-        Index singles = 0, doubles = 0;
-        for (Index segment = 0; segment < tile.segments; ++segment) {
-            const float* tails = tile.tails + segment * tile.panels;
-            if (tails[0] <= 0.1f * threshold) continue;
-            const int *first = tile.first + segment * SEGMENT, *start = tile.starts + segment;
-            const int *second = tile.second + segment * SEGMENT, *fine = start + tile.segments + 1;
-            float amplitude = 0;
-            for (int pair = 0; pair < SEGMENT; ++pair)
-                amplitude += peaks[row + first[pair]] + peaks[row + second[pair]];
-            const float least = SEGMENT * threshold / (amplitude + 1e-30f);
-            const int to = panels_above(tails, start[1] - start[0], least);
-            const int from = panels_above(tails, fine[1] - fine[0], least / SINGLE_ERROR);
-            if (from) {
-                project(precise, precise_rank, from, tile.far_doubles, width, weight_doubles + own);
-                apply_potentials(out_doubles + at, tile.doubles + (Index)fine[0] * PANEL * SEGMENT,
-                                 0, from, precise, first, second, orbital_doubles + at);
-            }
-            if (to > from) {
-                project(rough, rank, to, tile.far_singles, width, weights + own);
-                apply_potentials(out + at, tile.singles + (Index)start[0] * PANEL * SEGMENT, from,
-                                 to, rough, first, second, orbitals + at);
-            }
-            singles += to - from, doubles += from;
+        Columns all_strengths[MOST_GROUP];
+        float least_threshold = 1e30f;
+        for (int member = 0; member < count; ++member) {
+            Columns& strengths = all_strengths[member];
+            const Index chunk = first_chunk + member;
+            const float threshold = least_error(error, errors, columns, chunk);
+            const bool reaches = reached(tile, norms + chunk * blocks, blocks, true) > threshold;
+            strengths.rank = strengths.precise_rank = 0, strengths.threshold = reaches ? threshold : -1;
+            if (reaches) least_threshold = smaller(least_threshold, threshold);
         }
-        count_work(tally, singles * PANEL * SEGMENT + rank * width,
-                   doubles * PANEL * SEGMENT + precise_rank * width);
+        Index singles = 0, doubles = 0;
+        for (Index place = 0; least_threshold < 1e30f && place < tile.segments; ++place) {
+            const Segment own = segment_of(tile, place);
+            if (own.tails[0] <= 0.1f * least_threshold) continue;
+            for (int member = 0; member < count; ++member) {
+                Columns& strengths = all_strengths[member];
+                if (strengths.threshold < 0 || own.tails[0] <= 0.1f * strengths.threshold) continue;
+                const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
+                const Index weight = (first_chunk + member) * width * LANES;
+                const float amplitude = 1e-30f + over_pairs([&](int k) {
+                    return peaks[row + own.first[k]] + peaks[row + own.second[k]];
+                }) / SEGMENT;
+                const float least = strengths.threshold / amplitude;
+                const int from = panels_above(own.tails, own.precise_panels, least / SINGLE_ERROR);
+                const int to = panels_above(own.tails, own.panels, least);
+                if (from) {
+                    project(strengths.precise, strengths.precise_rank, from, tile.far_doubles, width,
+                            weight_doubles + weight);
+                    apply_potentials(out_doubles + at, own.doubles, 0, from, strengths.precise,
+                                     own.first, own.second, orbital_doubles + at);
+                }
+                if (to > from) {
+                    project(strengths.rough, strengths.rank, to, tile.far_singles, width, weights + weight);
+                    apply_potentials(out + at, own.singles, from, to, strengths.rough, own.first,
+                                     own.second, orbitals + at);
+                }
+                singles += (to - from) * PANEL * SEGMENT, doubles += from * PANEL * SEGMENT;
+            }
+        }
+        for (int member = 0; member < count; ++member)
+            singles += all_strengths[member].rank * width, doubles += all_strengths[member].precise_rank * width;
+        count_work(tally, singles, doubles);
     });
 }
