@@ -1,24 +1,38 @@
 """python -m bench.speed: time gpuloc and its peers, and write the tables and plots."""
 
 import argparse
+import io
 import json
 import os
 import platform
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import numpy as np
 import pyscf
 
 import gpuloc
-from bench.speed import inputs, rates, report
+from bench.speed import inputs, rates, report, site
 from bench.speed.structures import SERIES
+from gpuloc.device import native
 
 ROOT = Path(__file__).resolve().parents[2]
-SUITES = ("zinc-finger", "rubredoxin", "small", "peers", "growth", "large", "all-electron")
+SUITES = (
+    "zinc-finger",
+    "small",
+    "peers",
+    "rubredoxin",
+    "ferredoxin",
+    "plastocyanin",
+    "all-electron",
+    "large-all-electron",
+    "dft",
+    "growth",
+)
 SIZES = (150, 320, 700, 1500)
-SHORT = 15  # A row that takes fewer seconds is the median of three runs.
+SHORT = 10  # A row that takes fewer seconds is the median of three runs.
 
 
 class Bench:
@@ -28,6 +42,7 @@ class Bench:
         self.results = {"rows": []}
         if options.resume and self.output.exists():
             self.results = json.loads(self.output.read_text())
+        self.other = options.against and _checkout(options.against)
         self.results["machine"] = {
             **rates.machine(options.device),
             "device": options.device,
@@ -35,6 +50,9 @@ class Bench:
             "cores": os.cpu_count(),
             "pyscf": pyscf.__version__,
         }
+        # The kernels are compiled once for each machine, which no row should pay for.
+        for source in native.host_sources():
+            native.host_library(source)
 
     def measure(self, system, tool, path, method, *, spin=0, label="", cap=None, **options):
         """Run one measurement unless it is there already, and save all so far."""
@@ -45,13 +63,22 @@ class Bench:
         if tool == "gpuloc":
             options["device"] = self.options.device
         job = {"tool": tool, "path": str(path), "method": method, "spin": spin, "options": options}
-        found = _in_own_process(job, cap)
+        places = [(job, ROOT, cap)]
+        if tool == "gpuloc" and self.other:
+            unsaved = {name: value for name, value in options.items() if name != "save"}
+            places.append(({**job, "options": unsaved}, self.other, self.options.limit))
+        runs = [[_in_own_process(*place) for place in places]]
         # A short run feels the machine's other load most. tblite's row has repeats of its own.
-        if found.get("seconds", SHORT) < SHORT and tool != "tblite":
-            runs = [found, _in_own_process(job, cap), _in_own_process(job, cap)]
-            found = sorted(runs, key=lambda run: run.get("seconds", np.inf))[1]
-        row = {**key, **found}
-        print(*key.values(), report.outcome(row), flush=True)
+        if all(run.get("seconds", SHORT) < SHORT for run in runs[0]) and tool != "tblite":
+            runs += [[_in_own_process(*place) for place in places] for _ in range(2)]
+        own, *others = (
+            sorted(repeats, key=lambda run: run.get("seconds", np.inf))[len(repeats) // 2]
+            for repeats in zip(*runs, strict=True)
+        )
+        row = {**key, **own}
+        if others:
+            row["against"] = {"commit": self.other.name, **others[0]}
+        print(*key.values(), *map(report.outcome, (own, *others)), flush=True)
         self.results["rows"].append(row)
         self.save()
         return row
@@ -60,8 +87,14 @@ class Bench:
         self.output.parent.mkdir(parents=True, exist_ok=True)
         self.output.write_text(json.dumps(self.results, indent=1))
 
+    def structure(self, name):
+        found = sorted((self.options.data / "protein").glob(f"{name}*.xyz"))
+        if not found:
+            raise SystemExit(f"{self.options.data / 'protein'} has no {name}*.xyz")
+        return found[0]
+
     def protein(self, name):
-        return inputs.protein(next((self.options.data / "protein").glob(f"{name}*.xyz")))
+        return inputs.protein(self.structure(name), self.options.xtb_accuracy)
 
     def each_spin(self, system, path, methods):
         spins = (0, 1) if inputs.read(path)[0].spin and not self.options.alpha_only else (0,)
@@ -70,29 +103,36 @@ class Bench:
                 self.measure(system, "gpuloc", path, method, spin=spin)
 
     def run(self, suite):
-        zinc_finger = self.options.data / "scf" / "zinc_finger.chk"
+        zinc_finger, cap = self.options.data / "scf" / "zinc_finger.chk", self.options.cap
         if suite == "small":
             for name in ("ni_co4", "pyridine"):
-                path = self.options.data / "scf" / f"{name}.chk"
-                for method in ("boys", "pm", "er"):
-                    self.measure(name, "gpuloc", path, method)
-                    self.measure(name, "pyscf", path, method, cap=self.options.cap, to_stable=True)
-                self.measure(name, "gpuloc", path, "npl")
+                for method in ("npl", "boys", "pm", "ibo", "er"):
+                    self.measure(name, "gpuloc", zinc_finger.with_stem(name), method)
         elif suite == "zinc-finger":
-            self.measure("zinc finger", "pyscf", zinc_finger, "boys")
             self.each_spin("zinc finger", zinc_finger, ("npl", "boys", "pm", "ibo", "ndl"))
         elif suite == "peers":
-            for tool, method in (("pyscf", "pm"), ("pyscf", "ibo"), ("plain", "npl")):
-                self.measure("zinc finger", tool, zinc_finger, method, cap=self.options.cap)
-            self.measure("zinc finger", "tblite", zinc_finger, "boys")
+            for name in ("ni_co4", "pyridine"):
+                for method in ("boys", "pm"):
+                    path = zinc_finger.with_stem(name)
+                    self.measure(name, "gpuloc", path, method)
+                    self.measure(name, "pyscf", path, method, cap=cap, to_stable=True)
+            for tool in ("gpuloc", "pyscf", "tblite"):
+                self.measure("zinc finger", tool, zinc_finger, "boys", cap=cap)
         elif suite == "rubredoxin":
             self.rubredoxin()
-        elif suite == "large":
-            for name in ("ferredoxin", "plastocyanin"):
-                self.each_spin(name, self.protein(name), ("npl", "boys", "ibo"))
+        elif suite in ("ferredoxin", "plastocyanin"):
+            self.each_spin(suite, self.protein(suite), ("npl", "boys", "ibo"))
         elif suite == "all-electron":
             path = inputs.all_electron(self.protein("zinc_finger"))
             self.measure("zinc finger, def2-SVP", "gpuloc", path, "npl")
+        elif suite == "large-all-electron":
+            name, path = "ferredoxin, def2-SVP", inputs.all_electron(self.protein("ferredoxin"))
+            self.measure(name, "gpuloc", path, "npl", label="around Fe", around="Fe")
+            self.measure(name, "gpuloc", path, "npl")
+        elif suite == "dft":
+            path, cycle = site.orbitals(self.structure("zinc_finger"))
+            self.measure("zinc site, PBE/def2-SVP", "gpuloc", path, "npl")["scf_cycle"] = cycle
+            self.save()
         else:
             for size in SIZES:
                 for name in SERIES:
@@ -111,15 +151,37 @@ class Bench:
             self.save()
 
 
-def _in_own_process(job, cap):
+def _checkout(commit):
+    """A folder that holds that commit's package beside this benchmark."""
+
+    def git(*arguments):
+        done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)
+        if done.returncode:
+            raise SystemExit(f"--against {commit}: {done.stderr.decode().strip()}")
+        return done.stdout
+
+    name = git("rev-parse", "--verify", "--short", f"{commit}^{{commit}}").decode().strip()
+    folder = inputs.CACHE / "commits" / name
+    with tarfile.open(fileobj=io.BytesIO(git("archive", name, "gpuloc"))) as archive:
+        archive.extractall(folder, filter="data")
+    (folder / "bench").unlink(missing_ok=True)
+    (folder / "bench").symlink_to(ROOT / "bench")
+    return folder
+
+
+def _in_own_process(job, folder, cap):
+    """Measure with the package in `folder`, which Python finds before any that is installed."""
     command = [sys.executable, "-m", "bench.speed.measure", json.dumps(job)]
     try:
-        done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=cap)
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=cap)
     except subprocess.TimeoutExpired:
         return {"cap": cap}
     if done.returncode:
         return {"failed": (done.stderr.strip().splitlines() or ["killed"])[-1]}
-    return json.loads(done.stdout.splitlines()[-1])
+    row = json.loads(done.stdout.splitlines()[-1])
+    if Path(row.pop("package")).resolve().parent != folder.resolve():
+        raise SystemExit(f"Python imported another gpuloc than the one in {folder}")
+    return row
 
 
 def _site_overlap(path, whole, part):
@@ -143,7 +205,17 @@ def main():
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)} (default: all)")
     parser.add_argument("--protein", type=Path, help="time this .xyz file instead")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        default=ROOT.parent / "shared" / "data",
+        help="the folder of inputs that docs/performance.md describes",
+    )
+    parser.add_argument("--against", metavar="COMMIT", help="also run each row on this commit")
+    parser.add_argument("--limit", type=float, help="seconds that the other commit may take")
+    parser.add_argument(
+        "--xtb-accuracy", type=float, default=1, help="xtb's --acc, for proteins not yet cached"
+    )
     parser.add_argument("--cap", type=float, default=180, help="seconds that a peer may take")
     parser.add_argument("--alpha-only", action="store_true", help="skip the β orbitals")
     parser.add_argument("--resume", action="store_true", help="keep the rows measured so far")
@@ -159,7 +231,7 @@ def main():
     except gpuloc.GpulocError as error:
         parser.error(str(error))
     if options.protein:
-        path, name = inputs.protein(options.protein), options.protein.stem
+        path, name = inputs.protein(options.protein, options.xtb_accuracy), options.protein.stem
         bench.measure(name, "pyscf", path, "boys", cap=options.cap)
         bench.each_spin(name, path, ("npl", "boys", "pm", "ibo", "ndl"))
     for suite in suites:

@@ -13,25 +13,25 @@ import numpy as np
 from pyscf import gto, lo
 
 import gpuloc
-from bench.speed import inputs, rates
+from bench.speed import inputs
 
 
 def run_gpuloc(mol, orbitals, method, device="cpu", save=None, **options):
-    with rates.counting(device) as counts:
-        begin = time.perf_counter()
-        result = gpuloc.localize(mol, orbitals, method=method, device=device, **options)
-        seconds = time.perf_counter() - begin
+    """Through the public interface alone, so that any commit can be measured."""
+    begin, busy = time.perf_counter(), time.process_time()
+    result = gpuloc.localize(mol, orbitals, method=method, device=device, **options)
+    seconds, busy = time.perf_counter() - begin, time.process_time() - busy
     if save:
         np.save(save, result.mo_coeff)
     return {
         "seconds": seconds,
+        "cpu_seconds": busy,
         "value": result.value,
         "spread": result.spread,
         "stable": result.stable,
         "steps": len(result.history) - 1,
         "region": result.region,
         "phases": dict(result.timings),
-        "rates": counts,
     }
 
 
@@ -54,11 +54,6 @@ def run_pyscf(mol, orbitals, method, to_stable=False):
             localized = localizer.kernel(rotated)
     seconds = time.perf_counter() - begin
     return {"seconds": seconds, **_judge(mol, localized, method)}
-
-
-def run_plain_sweep(mol, orbitals, method):
-    """The paper's algorithm from its own start, for as long as it takes."""
-    return run_gpuloc(mol, orbitals, method, solver="sequential", start="random")
 
 
 def run_tblite(mol, orbitals, method):
@@ -98,13 +93,14 @@ def _judge(mol, orbitals, method):
     return {"value": result.value, "spread": result.spread}
 
 
-TOOLS = {"gpuloc": run_gpuloc, "pyscf": run_pyscf, "plain": run_plain_sweep, "tblite": run_tblite}
+TOOLS = {"gpuloc": run_gpuloc, "pyscf": run_pyscf, "tblite": run_tblite}
 
 
 def main(tool, path, method, spin=0, options=None):
     mol, orbitals = inputs.read(path, spin)
     row = TOOLS[tool](mol, orbitals, method, **(options or {}))
-    return {**row, "atoms": mol.natm, "aos": len(orbitals), "n": orbitals.shape[1], "peak": _peak()}
+    sizes = {"atoms": mol.natm, "aos": len(orbitals), "n": orbitals.shape[1]}
+    return {**row, **sizes, "peak": _peak(), "package": gpuloc.__path__[0]}
 
 
 def _peak():

@@ -1,55 +1,10 @@
-"""Arithmetic and memory rates: those that a run achieves, and the machine's own."""
+"""The machine's own rates of arithmetic and of copying, which put the timings in scale."""
 
 import time
-from contextlib import ExitStack, contextmanager
-from unittest import mock
 
 import numpy as np
 
 from gpuloc.device import select
-from gpuloc.operators import Dense, Factored, Screened
-from gpuloc.solver import tournament
-
-
-@contextmanager
-def counting(device_name):
-    """Count the GEMM operations of gradients and the bytes of sweeps, and time both."""
-    device = select(device_name)
-    counts = dict.fromkeys(("flops", "flop_seconds", "bytes", "byte_seconds"), 0.0)
-    depth = []
-
-    def timed(function, amount, unit):
-        def wrapper(*arguments):
-            depth.append(unit)
-            device.wait()
-            begin = time.perf_counter()
-            result = function(*arguments)
-            device.wait()
-            counts[f"{unit}_seconds"] += time.perf_counter() - begin
-            counts[f"{unit}s"] += amount(*arguments)
-            depth.pop()
-            return result
-
-        return wrapper
-
-    def tasks(self, *arguments, original=Screened._tasks):
-        for tile, dtype, columns in original(self, *arguments):
-            counts["flops"] += 2 * tile.values.size * len(columns) * bool(depth)
-            yield tile, dtype, columns
-
-    flops = {
-        Dense: lambda self, *_: 2 * (len(self.matrices) + 1) * self.n**3,
-        Factored: lambda self, *_: 4 * sum(factor.size for factor in self.factors) * self.n,
-        Screened: lambda self, *_: 4 * self.orbitals.size * self.n,
-    }
-    # Each round reads and writes its tensor once.
-    sweep = timed(tournament.sweep, lambda t, _, rounds, *__: 2 * t.nbytes * len(rounds), "byte")
-    with ExitStack() as stack:
-        for form, amount in flops.items():
-            stack.enter_context(mock.patch.object(form, "at", timed(form.at, amount, "flop")))
-        stack.enter_context(mock.patch.object(Screened, "_tasks", tasks))
-        stack.enter_context(mock.patch.object(tournament, "sweep", sweep))
-        yield counts
 
 
 def machine(device_name):

@@ -6,23 +6,8 @@ import numpy as np
 
 from bench.speed.structures import SERIES
 
-# (system, method): the most time in units of T, and the most memory in GB.
-TARGETS = {
-    ("zinc finger", "npl"): (1 / 3, 1.5),
-    ("zinc finger", "boys"): (1 / 25, 0.5),
-    ("zinc finger", "pm"): (1 / 15, 0.5),
-    ("zinc finger", "ibo"): (1 / 15, 0.5),
-    ("zinc finger", "ndl"): (1 / 4, 0.5),
-    ("rubredoxin", "npl"): (2.5, 4),
-    ("zinc finger, def2-SVP", "npl"): (5, 8),
-    **{
-        (name, method): target
-        for name in ("ferredoxin", "plastocyanin")
-        for method, target in (("npl", (15, 12)), ("boys", (2, 3)), ("ibo", (2, 3)))
-    },
-}
-PHASES = ("integrals", "start", "tournament", "gradients", "hessian", "patches", "stability")
-PEERS = {"pyscf": "PySCF", "plain": "the paper's plain sweep", "tblite": "tblite"}
+PHASES = ("integrals", "start", "tournament", "gradients", "hessian", "blocks", "stability")
+PEERS = {"pyscf": "PySCF", "tblite": "tblite"}
 NAMES = {"ni_co4": "Ni(CO)₄", "boys": "Boys"}
 
 
@@ -30,10 +15,6 @@ def outcome(row):
     if "seconds" in row:
         return f"{row['seconds']:.3g} s" if row["seconds"] < 1000 else f"{row['seconds']:.0f} s"
     return f"no result in {row['cap']:.0f} s" if "cap" in row else f"failed: {row['failed']}"
-
-
-def _ratio(ratio):
-    return f"T/{1 / ratio:.3g}" if ratio < 1 else f"{ratio:.3g} T"
 
 
 def _optimum(row):
@@ -56,21 +37,32 @@ def _find(rows, **wanted):
     return next((r for r in rows if wanted.items() <= r.items() and "seconds" in r), None)
 
 
-def _own(rows, unit):
+def _peak(row):
+    return f"{row['peak'] / 1e9:.2f} GB" if "peak" in row else ""
+
+
+def _against(row):
+    """The other commit's time and peak, the gain over it, and how far L lies above its L."""
+    other = row.get("against")
+    if other is None:
+        return [""] * 4
+    if "seconds" not in other or "seconds" not in row:
+        return [outcome(other), "", "", ""]
+    higher = row["value"] - other["value"]
+    same = abs(higher) < max(1e-5, 1e-12 * abs(row["value"]))
+    gain = f"{other['seconds'] / row['seconds']:.1f}×"
+    return [outcome(other), _peak(other), gain, "same" if same else f"{higher:+.2g}"]
+
+
+def _own(rows):
+    commits = ", ".join(sorted({row["against"]["commit"] for row in rows if "against" in row}))
     lines = []
     for row in rows:
-        if "seconds" not in row:
-            lines.append([*_name(row), "", outcome(row), "", "", "", ""])
-            continue
-        ratio, target = row["seconds"] / unit if unit else None, ""
-        if ratio and not row["label"] and (goal := TARGETS.get((row["system"], row["method"]))):
-            met = ratio <= goal[0] and row["peak"] <= 1e9 * goal[1]
-            target = f"{_ratio(goal[0])}, {goal[1]} GB: {'met' if met else '**missed**'}"
-        optimum = _optimum(row) + ("" if row["stable"] else " (**not verified**)")
-        figures = [outcome(row), _ratio(ratio) if ratio else "", f"{row['peak'] / 1e9:.2f} GB"]
-        lines.append([*_name(row), row["n"], *figures, target, optimum])
-    header = ["orbitals", "method", "n", "time", "ratio", "peak", "target", "optimum"]
-    return _table(header, lines)
+        optimum = _optimum(row) + ("" if row.get("stable", True) else " (**not verified**)")
+        line = [*_name(row), row.get("n", ""), outcome(row), _peak(row), optimum]
+        lines.append(line + _against(row) * bool(commits))
+    header = ["orbitals", "method", "n", "time", "peak", "optimum"]
+    return _table(header + [commits, "its peak", "gain", "L over its L"] * bool(commits), lines)
 
 
 def _peers(rows):
@@ -87,15 +79,13 @@ def _peers(rows):
 
 
 def _profile(rows):
-    lines = []
-    for row in rows:
-        if "seconds" in row and not row["spin"]:
-            shares = [f"{row['phases'].get(p, 0) / row['seconds']:.0%}" for p in PHASES]
-            rate = row["rates"]
-            gemm = rate["flops"] / rate["flop_seconds"] / 1e9
-            bandwidth = rate["bytes"] / max(rate["byte_seconds"], 1e-9) / 1e9
-            lines.append([*_name(row), row["steps"], *shares, f"{gemm:.0f}", f"{bandwidth:.1f}"])
-    return _table(["orbitals", "method", "steps", *PHASES, "GFLOP/s", "GB/s"], lines)
+    lines = [
+        [*_name(row), row["steps"]]
+        + [f"{row['phases'].get(phase, 0) / row['seconds']:.0%}" for phase in PHASES]
+        for row in rows
+        if "seconds" in row and not row["spin"]
+    ]
+    return _table(["orbitals", "method", "steps", *PHASES], lines)
 
 
 def growth(rows):
@@ -124,13 +114,12 @@ def _growth(rows):
         ]
         for name, (atoms, seconds, peaks) in growth(rows).items()
     ]
-    header = ["series", "atoms", "seconds", "fit (target N^2.5)", "peak GB", "fit (target N^2)"]
+    header = ["series", "atoms", "seconds", "fit", "peak GB", "fit"]
     return _table(header, lines)
 
 
 def tables(results):
     rows, machine = results["rows"], results["machine"]
-    unit = _find(rows, system="zinc finger", tool="pyscf", method="boys")
     own = [r for r in rows if r["tool"] == "gpuloc" and r["system"] not in SERIES]
     proteins = [r for r in own if r.get("atoms", 100) >= 100]
     setting = (
@@ -139,7 +128,6 @@ def tables(results):
         f"{machine['float64'] / 1e9:.0f} GFLOP/s in float64 GEMM, {machine['float32'] / 1e9:.0f} "
         f"in float32, and {machine['copy'] / 1e9:.0f} GB/s copying"
         + (f" (nominally {machine['nominal'] / 1e9:.0f})." if "nominal" in machine else ".")
-        + (f" **T = {outcome(unit)}.**" if unit else "")
     )
     region, whole = (_find(own, system="rubredoxin", label=x) for x in ("around Fe", ""))
     site = ""
@@ -147,15 +135,23 @@ def tables(results):
         site = (
             f'On rubredoxin, `around="Fe"` takes {len(region["region"])} of {whole["n"]} '
             f"orbitals and is {whole['seconds'] / region['seconds']:.1f} times faster than the "
-            f"full run (target 5). The {region['compared']} Fe 3d and Fe–S orbitals overlap those "
-            f"of the full run by at least {region['overlap']:.6f} (target 0.999)."
+            f"full run. The {region['compared']} Fe 3d and Fe–S orbitals overlap those "
+            f"of the full run by at least {region['overlap']:.6f}."
         )
+    cycles = [
+        f"On the {r['system']} ({r['atoms']} atoms, {r['aos']} AOs), NPL takes "
+        f"{r['cpu_seconds']:.0f} CPU seconds, which is {r['cpu_seconds'] / r['scf_cycle']:.2f} "
+        f"of one SCF cycle's {r['scf_cycle']:.0f}."
+        for r in own
+        if "scf_cycle" in r and "seconds" in r
+    ]
     sections = {
         "": setting,
-        "Proteins": "\n\n".join(filter(None, [_own(proteins, unit and unit["seconds"]), site])),
+        "Proteins": "\n\n".join(filter(None, [_own(proteins), site, *cycles])),
+        "Small molecules": _own([r for r in own if r not in proteins]),
         "Peers": _peers(rows),
         "Growth of NPL": _growth(rows),
-        "Where the time goes": _profile(own),
+        "Where the time goes": _profile(proteins),
     }
     return "\n\n".join(f"### {k}\n\n{text}" if k else text for k, text in sections.items() if text)
 
@@ -173,14 +169,14 @@ def _plot(series, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 3.2), layout="constrained")
-    for axes, column, label, unit, target in zip(
-        figure.subplots(1, 2), (1, 2), ("seconds", "peak GB"), (1, 1e9), (2.5, 2), strict=True
+    for axes, column, label, unit in zip(
+        figure.subplots(1, 2), (1, 2), ("seconds", "peak GB"), (1, 1e9), strict=True
     ):
         for name, data in series.items():
             fit = _exponent(data[0], data[column])
             axes.loglog(data[0], data[column] / unit, "o-", label=f"{name}, $N^{{{fit:.2f}}}$")
-        guide = data[column][0] / unit * (data[0] / data[0][0]) ** target
-        axes.loglog(data[0], guide, ":", color="grey", label=f"$N^{{{target}}}$")
+        guide = data[column][0] / unit * data[0] / data[0][0]
+        axes.loglog(data[0], guide, ":", color="grey", label="linear")
         axes.set(xlabel="atoms", ylabel=label)
         axes.set_xticks([150, 300, 700, 1500], ["150", "300", "700", "1500"])
         axes.set_xticks([], minor=True)

@@ -65,8 +65,12 @@ def _coulomb(mol):
         places, values = [], []
         for first, last in edges.tolist():
             part = (shell, shell + 1, first, last, mol.nbas, both.nbas)
-            block = gto.getints("int3c2e_sph", both._atm, both._bas, both._env, part, cintopt=options)
-            rows, columns = np.ogrid[starts[shell] : starts[shell + 1], starts[first] : starts[last]]
+            block = gto.getints(
+                "int3c2e_sph", both._atm, both._bas, both._env, part, cintopt=options
+            )
+            rows, columns = np.ogrid[
+                starts[shell] : starts[shell + 1], starts[first] : starts[last]
+            ]
             places.append((rows * mol.nao + columns)[rows >= columns])
             values.append(block[rows >= columns])
         values = np.concatenate(values)

@@ -128,7 +128,7 @@ class Device:
             self.xp.cuda.Device(self.index).synchronize()
 
 
-def out_of_memory(error: Exception) -> bool:
+def out_of_memory(error: BaseException) -> bool:
     """Whether an allocation failed. Only those from CuPy's pool raise a MemoryError."""
     status = _ALLOCATION_FAILED.get(type(error).__name__)
     return isinstance(error, MemoryError) or getattr(error, "status", -1) == status

@@ -55,6 +55,11 @@ def cuda_sources() -> dict[str, str]:
     return {source: text(source) for source in SOURCES}
 
 
+def host_sources() -> list[str]:
+    """The sources that are built for the CPU, which has NumPy for the formulas."""
+    return sorted(path.stem for path in _FOLDER.glob("*.cpp") if path.stem != "formulas")
+
+
 def available(source: str, array: Array) -> bool:
     """Whether the kernels of `source` can run on the device that holds `array`."""
     return namespace(array) is not np or host_library(source) is not None
