@@ -20,6 +20,7 @@ from gpuloc.errors import (
     InputError,
     MemoryLimitError,
 )
+from gpuloc.extras import VERSION as _VERSION
 from gpuloc.io import load
 from gpuloc.lo.localizers import ER, IBO, NDL, NPL, PM, VN, Boys
 from gpuloc.reaction import ReactionPath, follow
@@ -29,7 +30,7 @@ from gpuloc.structure import prepare
 from gpuloc.view import write_cubes, write_html, write_png
 from gpuloc.wavefunction import Wavefunction
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "ER",

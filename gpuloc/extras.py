@@ -1,9 +1,11 @@
-"""Imports of optional dependencies."""
+"""What is installed: gpuloc's version, and the packages of its optional extras."""
 
 import importlib
 from types import ModuleType
 
 from gpuloc.errors import MissingExtraError
+
+VERSION = "0.1.0"
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

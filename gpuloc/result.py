@@ -1,8 +1,17 @@
 """What one localization returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
+
+
+class Displayable:
+    """A record that Jupyter shows in 3D. `gpuloc.view`, which stands above it, sets `_render`."""
+
+    _render: ClassVar[Callable[[Any], str | None]] = staticmethod(lambda record: None)
+
+    def _repr_html_(self) -> str | None:
+        return Displayable._render(self)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ def renumbered(rivals: Sequence[Rival], places: Sequence[int]) -> tuple[Rival, .
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Displayable):
     """Localized orbitals, and what was checked about them.
 
     Attributes:
@@ -93,10 +102,7 @@ class Result:
     rivals: tuple[Rival, ...] = field(default=(), repr=False)
 
     def _repr_html_(self) -> str | None:
-        """The orbitals in 3D in Jupyter, where the `view` extra is installed."""
-        from gpuloc import view
-
-        return None if self.mol is None or not len(self.rotation) else view.display_hook(self)
+        return None if self.mol is None or not len(self.rotation) else super()._repr_html_()
 
 
 @dataclass(frozen=True, eq=False)

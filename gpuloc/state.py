@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpuloc.device import take
-from gpuloc.result import Block
+from gpuloc.result import Block, Displayable
 from gpuloc.wavefunction import NEAR_WHOLE, Wavefunction
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Displayable):
     """An electronic state with some of its orbitals localized.
 
     Attributes:
@@ -76,8 +76,3 @@ class State:
             f"State(method={self.method!r}, orbitals={sizes}, "
             f"converged={self.converged}, stable={self.stable})"
         )
-
-    def _repr_html_(self) -> str | None:
-        from gpuloc import view
-
-        return view.display_hook(self)

@@ -42,8 +42,11 @@ def scatter(target: Array, places: Array, values: Array, where: Array = None) ->
         target.reshape(-1)[places] = values
         return
     trace = Trace(namespace(target))
-    wanted = trace.term(places)
-    trace.place = (wanted if where is None else np.where(trace.term(where), wanted, -1)).step
+    wanted: Any = trace.term(places)
+    if where is not None:
+        mask: Any = trace.term(where)
+        wanted = np.where(mask, wanted, -1)
+    trace.place = wanted.step
     trace.run(lambda values: values, (values,), target)
 
 

@@ -59,8 +59,8 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors in the matrix's own precision, which NumPy's would raise."""
     xp = namespace(matrix)
     if xp is np:
-        return scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)  # type: ignore[no-any-return]
-    return xp.linalg.eigh(matrix)  # type: ignore[no-any-return]
+        return scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)
+    return xp.linalg.eigh(matrix)
 
 
 def row_space(matrices: Array) -> Array:
@@ -118,7 +118,7 @@ def spectrum(matrix: Panels, steps: int = 30) -> tuple[float, float]:
 def polynomial_times(
     matrix: Panels,
     right: Array,
-    function: Callable[[np.ndarray], np.ndarray],
+    function: Callable[[Array], Array],
     interval: tuple[float, float],
     degree: int,
     error: float,

@@ -115,6 +115,15 @@ class Panels:
     def arrays(self) -> tuple[Array, Array | None, Array | None, Array]:
         return self.singles, self.doubles, self.peaks, self.norms
 
+    def combined(self, other: "Panels", own_factor: float, other_factor: float) -> "Panels":
+        """The sum of these and `other`, each times its factor, with its peaks."""
+        out = native.empty(namespace(self.norms), self.singles.shape)
+        # One chunk at a time keeps NumPy's temporaries in the cache, and a GPU has none.
+        for part in range(len(out)) if namespace(out) is np else [slice(None)]:
+            sides = self.doubles[part], other.doubles[part]  # type: ignore[index]
+            fused(lambda a, b: own_factor * a + other_factor * b, *sides, out=out[part])
+        return Panels.of_chunks(self.shape, out, peaks=True)
+
     def matrix(self) -> Array:
         """The matrix again, in float64."""
         values = self.singles if self.doubles is None else self.doubles

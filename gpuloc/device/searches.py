@@ -18,7 +18,7 @@ def largest_in_rows(matrix: Array, count: int, own_first: bool = False) -> tuple
     xp, matrix = namespace(matrix), packed(matrix, np.float32)
     if not native.available("searches", matrix):
         if own_first:
-            matrix = np.where(np.eye(*matrix.shape, dtype=bool), np.float32(3e38), matrix)
+            matrix = np.where(np.eye(*matrix.shape, dtype=np.bool), np.float32(3e38), matrix)
         columns = np.argsort(-matrix, axis=1, kind="stable")[:, :count].copy()
         return columns, np.take_along_axis(matrix, columns, 1)
     values, columns = (xp.empty((len(matrix), count), dtype) for dtype in (np.float32, np.int64))

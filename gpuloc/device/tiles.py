@@ -160,16 +160,21 @@ class TileSet:
         )
         return packed(out[:, : self.count].swapaxes(1, 2), dtype).reshape(-1, self.count)[:columns]
 
-    def fields(self, terms: list[tuple[Panels, Array]], error: "float | Array") -> Panels:
+    def fields(
+        self, terms: list[tuple[Panels, Array]], error: "float | Array", onto: Panels | None = None
+    ) -> Panels:
         """(AOs, columns): twice Σ_F weights[i, F] o_F times column i, good to about `error`.
 
-        The result is summed over the `terms`, each of which is (orbitals, weights).
+        The result is summed over the `terms`, each of which is (orbitals, weights). It includes
+        `onto`, which is used up.
         """
         first = terms[0][0]
         xp, (chunks, blocks), columns = namespace(first.norms), first.norms.shape, first.shape[1]
         if not native.available("tiles", first.norms):
-            return Panels.of(sum(self._plain_fields(c.matrix(), weights) for c, weights in terms))
-        singles, doubles = (native.zeros(xp, first.singles.shape, t) for t in (np.float32, float))
+            parts = (self._plain_fields(c.matrix(), weights) for c, weights in terms)
+            return Panels.of(sum(parts, 0.0 if onto is None else onto.matrix()))
+        singles = native.zeros(xp, first.singles.shape, np.float32)
+        doubles = native.zeros(xp, singles.shape) if onto is None else onto.doubles
         for orbitals, weights in terms if self.tiles else ():
             assert orbitals.peaks is not None
             own, squares = Panels.of(weights.T), fused(lambda w: (w * w).sum(1), weights)

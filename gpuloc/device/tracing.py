@@ -86,7 +86,8 @@ class Term(NDArrayOperatorsMixin):
         return self.trace.add(np.dtype(dtype), _CAST, self.step, _TYPES[np.dtype(dtype)])
 
     def clip(self, low: Any, high: Any) -> Any:
-        return np.minimum(np.maximum(self, low), high)
+        term: Any = self
+        return np.minimum(np.maximum(term, low), high)
 
     def take(self, indices: Any) -> "Term":
         """Elements of one of the formula's arrays, as if it were flat."""

@@ -33,9 +33,8 @@ def _build(job: Job) -> Built:
     if job.h.exponent != 2:
         return Built(few_matrices(matrices, batch, weights))
     # With the columns reversed, the last folded operator is a multiple of the overlap alone.
-    folded = device.put(np.linalg.qr(mix[:, ::-1], mode="r")[:, ::-1].copy()) @ matrices.reshape(
-        5, -1
-    )
+    triangle = np.linalg.qr(mix[:, ::-1]).R[:, ::-1].copy()
+    folded = device.put(triangle) @ matrices.reshape(5, -1)
     diagonals = folded[:, :: n + 1]
     diagonals -= diagonals.mean(1, keepdims=True)
     # The fifth is the overlap matrix, a constant unless the orbitals were rounded.

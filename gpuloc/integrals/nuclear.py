@@ -101,7 +101,7 @@ class Potentials:
             block = gto.getints(name, mol._atm, bas, env, part, cintopt=lib.c_null_ptr())
             pair = np.repeat(np.arange(len(own)), sizes)
             within = np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair]
-            rows = starts[own][pair] + within + np.arange(widths[shell])[:, None] * sizes[pair]
+            rows = starts[own][pair] + within + np.arange(int(widths[shell]))[:, None] * sizes[pair]
             places.append(rows.ravel())
             values.append((block * weights[own][pair]).reshape(len(block), -1).T * nuclei[3])
         return np.concatenate(places), np.concatenate(values)

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 from pyscf.data.elements import ELEMENTS
 
-import gpuloc
+from gpuloc.extras import VERSION
 from gpuloc.io.contents import LETTERS, Contents
 from gpuloc.io.digits import scientific
 
@@ -15,7 +15,7 @@ def _header(contents: Contents) -> list[str]:
     count = sum(len(each.occ) for each in contents.sets)
     lines = [
         "[Molden Format]",
-        f"made by gpuloc {gpuloc.__version__} "
+        f"made by gpuloc {VERSION} "
         f"charge {contents.charge} spin {contents.spin} orbitals {count}"
         f"{' partial' * contents.partial}{' localized' * contents.localized}",
     ]

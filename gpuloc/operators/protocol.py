@@ -113,7 +113,8 @@ class Point(ABC):
     def distances(self) -> Array:
         """D_ij = Σ_F (w_iF − w_jF)(d_iF − d_jF): how unlike two orbitals are to the functional."""
         error = _DISTANCE_ERROR * self.scale * (min(self.diagonals.shape) > LARGE)
-        cross = multiply(*(side.T for side in self._distance_factors()), error)
+        slopes, diagonals = self._distance_factors()
+        cross = multiply(slopes.T, diagonals.T, error)
         return with_transpose(cross, 1, -1, shifts=cross.diagonal())
 
     def _distance_factors(self) -> tuple[Array, Array]:

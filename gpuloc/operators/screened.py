@@ -5,6 +5,7 @@ tile meets only the orbitals that reach it, with no more of its rank and precisi
 allowed needs. The orbitals must be local, and neighbours adjacent, for that to save work.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -38,12 +39,30 @@ from gpuloc.operators.protocol import Point, Product, centred, solver_bytes
 
 # No smaller error is sought in a gradient than this many times that of the stored integrals.
 LEAST_ERROR = 10
-# A diagonal's error reaches the gradient only through the small elements off the diagonal, so it
-# may be this many times as large.
-_DIAGONAL_ERROR = 3
+# Where most orbitals have turned by less than this, a point is made from the change since the last
+# one, which is small and so is screened much more. Each increment adds this share of the error,
+# so only this many are made in a row. A point with a larger error than this is cheap anyway.
+_BARELY, _INCREMENT_ERROR, _MOST_INCREMENTS, _ROUGH = 1e-2, 0.5, 8, 1e-5
 # The near Hessian has the operators between each orbital and this many of its neighbours, with
 # this relative accuracy.
 _COUPLED, _NEAR_ACCURACY = 32, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluation:
+    """What the next point needs in order to compute only what has changed.
+
+    Attributes:
+        increments: how many points in a row have been made in that way.
+    """
+
+    rotation: Array
+    h: HFunction
+    error: float
+    orbitals: Panels
+    diagonals: Array
+    fields: Panels
+    increments: int
 
 
 class Screened:
@@ -64,17 +83,26 @@ class Screened:
         self.transpose = Panels.of(orbitals.T)
         # The sizes of the last point's terms tell how accurate the next point's parts must be.
         self._sizes: tuple[float, float] | None = None
+        self._last: _Evaluation | None = None
 
     @staticmethod
     def bytes_needed(n: int, count: int, nao: int, batch: int) -> int:
         """Beside the tiles."""
-        return 2 * n * _COUPLED * count + 72 * nao * n + 3 * batch + solver_bytes(n, count)
+        return 2 * n * _COUPLED * count + 84 * nao * n + 3 * batch + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ScreenedPoint":
         allowed = max(error, self.least_error)
         potential, response = assumed = self._sizes or (1.0, 1.0)
+        last = self._last if self._is_near_last(rotation, h, allowed) else None
+        self._last, share = None, 1.0 if last is None else _INCREMENT_ERROR
         orbitals = multiply_to_panels(self.transpose, rotation, allowed / potential, peaks=True)
-        diagonals = self.tiles.elements(orbitals, orbitals, _DIAGONAL_ERROR * allowed / response)
+        element_error = share * allowed / response
+        if last is None:
+            diagonals = self.tiles.elements(orbitals, orbitals, element_error)
+        else:
+            change, middle = (orbitals.combined(last.orbitals, *c) for c in ((1, -1), (1, 1)))
+            diagonals = last.diagonals + self.tiles.elements(change, middle, element_error)
+            del middle
         slope = h.slope(diagonals)
         sizes = fetch(
             fused(lambda sums: sums.max(), _potentials(slope, diagonals)),
@@ -84,10 +112,29 @@ class Screened:
         self._sizes = potential, response
         if any(found > 3 * size for found, size in zip(self._sizes, assumed, strict=True)):
             return self.at(rotation, h, error)
-        fields = self.tiles.fields([(orbitals, slope)], allowed)
+        if last is None:
+            fields = self.tiles.fields([(orbitals, slope)], allowed)
+        else:
+            terms = [(change, slope), (last.orbitals, slope - h.slope(last.diagonals))]
+            fields = self.tiles.fields(terms, share * allowed, onto=last.fields)
         lagrangian = multiply(orbitals, fields, allowed, scale=0.5)
+        increments = 0 if last is None else last.increments + 1
+        if increments < _MOST_INCREMENTS and allowed < _ROUGH:
+            self._last = _Evaluation(rotation, h, allowed, orbitals, diagonals, fields, increments)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals, "error": error}
         return ScreenedPoint(operators=self, orbitals=orbitals, lagrangian=lagrangian, **common)
+
+    def _is_near_last(self, rotation: Array, h: HFunction, allowed: float) -> bool:
+        """Whether the last point was accurate enough, and most orbitals have barely turned."""
+        last = self._last
+        if last is None or last.h is not h or last.error > 1.01 * allowed:
+            return False
+        squares = fused(lambda a, b: ((a - b) * (a - b)).sum(0), rotation, last.rotation)
+        return float(fused(lambda s: (s > _BARELY**2).sum(), squares)) < 0.1 * self.n
+
+    def forget(self) -> None:
+        """Drop what was kept of the last point."""
+        self._last = None
 
     def value(self, rotation: Array, h: HFunction) -> float:
         # The errors of all orbitals' diagonals add up in L, so each must be smaller than usual.
@@ -108,7 +155,11 @@ class ScreenedPoint(Point):
 
     @property
     def value_roundoff(self) -> float:
-        return super().value_roundoff + self.n * self.operators.least_error
+        # The diagonals' errors have one sign, and each is multiplied by a slope.
+        response = (self.operators._sizes or (1.0, 1.0))[1]
+        slopes = (self.n * self._numbers[2] / response) ** 0.5
+        error = max(self.error, self.operators.least_error)
+        return super().value_roundoff + 0.1 * slopes * error + self.n * self.operators.least_error
 
     def release(self) -> None:
         super().release()
@@ -215,6 +266,7 @@ class ScreenedPoint(Point):
         return out
 
     def hessian(self, dtype: Any) -> Product:
+        self.operators.forget()
         tiles, orbitals, transpose = self.operators.tiles, self.orbitals, Panels.of(self._rows)
         slope, curvature = self.slopes, self.h.curvature(self.diagonals)
         shared = Panels.of(with_transpose(self.lagrangian, 1))

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from gpuloc.result import Displayable
+
 if TYPE_CHECKING:
     from gpuloc.analysis import Analysis
     from gpuloc.state import State
@@ -63,7 +65,7 @@ _ADVICE = {
 
 
 @dataclass(frozen=True, eq=False)
-class ReactionPath:
+class ReactionPath(Displayable):
     """Localized orbitals along a path. A column is the same orbital in all frames, sign and all.
 
     Attributes:
@@ -134,8 +136,3 @@ class ReactionPath:
 
     def __str__(self) -> str:
         return self.table()
-
-    def _repr_html_(self) -> str | None:
-        from gpuloc import view
-
-        return view.display_hook(self)

@@ -11,13 +11,14 @@ from pyscf.data.nist import BOHR
 from scipy.optimize import linear_sum_assignment
 
 from gpuloc.analysis import Analysis, analyze
+from gpuloc.atoms import carry
 from gpuloc.device import like, take, to_host
 from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.localize import localize
 from gpuloc.driver.selection import Group
 from gpuloc.driver.whole_state import assemble, block_checkpoint, check_options, check_same_groups
 from gpuloc.errors import GpulocWarning, InputError
-from gpuloc.reaction import carry, changes
+from gpuloc.reaction import changes
 from gpuloc.reaction.frames import Frame, prepare
 from gpuloc.reaction.path import Jump, ReactionPath
 from gpuloc.result import Block, Result

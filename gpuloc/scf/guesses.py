@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.atoms.carry import superpose, turned
 from gpuloc.errors import InputError
-from gpuloc.reaction.carry import superpose, turned
 from gpuloc.wavefunction import Wavefunction
 
 

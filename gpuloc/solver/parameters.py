@@ -75,6 +75,9 @@ class Newton:
     final_error: float = 0.03
     # A screened gradient's true error can be this many times the error that was asked for.
     error_margin: float = 4.0
+    # Expensive gradients get that error when they are still this many times larger than others,
+    # since the next ones can then be made from small increments.
+    early_final_error: float = 100.0
     # However loose the tolerance, the stability test needs a gradient that is this good.
     largest_final_error: float = 1e-6
     # A gradient within the tolerance still leaves a soft mode far from its best angle, by an amount

@@ -214,7 +214,8 @@ class TrustRegion:
         gaining = self._near and 0 < predicted < NEWTON.near_stall * self._last_predicted < math.inf
         self._last_predicted = predicted
         # A step that may well converge gets a gradient that can show it.
-        error *= size > 30 * self.tolerance
+        early = NEWTON.early_final_error if self.operators.expensive_gradient else 1
+        error *= size > 30 * early * self.tolerance
         troubled = angle > NEWTON.troubled_angle and self._block_solves
         if troubled and self._solve_blocks(proposal.step, error):
             return

@@ -13,6 +13,7 @@ from typing import Any
 from gpuloc.analysis import Analysis, Orbital
 from gpuloc.errors import InputError
 from gpuloc.extras import require
+from gpuloc.result import Displayable
 
 __all__ = [
     "check_available",
@@ -137,3 +138,6 @@ def write_cubes(
 
     chosen = subject.build(localized, analysis, orbitals)
     return cube.write_all(directory, chosen, enclosed)
+
+
+Displayable._render = staticmethod(display_hook)

@@ -12,9 +12,10 @@ from pyscf.gto import PTR_COORD
 
 from gpuloc.analysis import Analysis, Orbital
 from gpuloc.analysis.describe import describe
+from gpuloc.atoms import carry
 from gpuloc.device import to_host
 from gpuloc.errors import GpulocWarning, InputError
-from gpuloc.reaction import ReactionPath, carry
+from gpuloc.reaction import ReactionPath
 from gpuloc.result import Result
 from gpuloc.structure.spins import ASSUMED
 from gpuloc.view import model

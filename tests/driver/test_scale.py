@@ -68,7 +68,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_need_and_what_helps():
 
 @pytest.mark.parametrize("method", ["npl", "boys", "pm", "ibo"])
 def test_the_least_limit_that_is_accepted_is_honoured(method, monkeypatch):
-    monkeypatch.setattr("gpuloc.driver.options.resident_memory", lambda: 0)
+    monkeypatch.setattr("gpuloc.device.devices.resident_memory", lambda: 0)
     limit = 5.0
     while True:
         tracemalloc.start()

@@ -16,7 +16,6 @@ from gpuloc.operators.protocol import LARGE
 from gpuloc.solver import OptimizerState, Settings, maximize
 from gpuloc.solver.restarts import STARTS, restart
 from gpuloc.solver.subspaces import Links, soft_sets, surroundings
-from tests import oracle
 from tests.molecules import occupied
 
 SQUARE = HFunction.power(2)

@@ -3,7 +3,7 @@ import pytest
 from pyscf import gto
 from scipy.spatial.transform import Rotation
 
-from gpuloc.reaction import carry
+from gpuloc.atoms import carry
 from gpuloc.view import model
 from gpuloc.view.field import Basis
 from gpuloc.view.orient import best_view

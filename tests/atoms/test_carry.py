@@ -3,7 +3,7 @@ import pytest
 from pyscf import gto
 from scipy.spatial.transform import Rotation
 
-from gpuloc.reaction.carry import superpose, turned
+from gpuloc.atoms.carry import superpose, turned
 
 TURN = Rotation.random(random_state=1).as_matrix()
 
