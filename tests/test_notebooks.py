@@ -25,6 +25,7 @@ PRINTS = {
     "4-protein-site": ["Cys4 SG–Fe σ", "oxidation state +3, d (α, β) = (5.0, 0.0)"],
     "5-reaction": ["F2 lone pair → C1–F2 σ", "C1–Cl3 σ → Cl3 lone pair", "with no jump"],
     "6-own-functional": ["stable: True", "C1–C4 π"],
+    "7-entry-to-casscf": ["high-spin Fe(III), S = 5/2", "Fe21 3d xy", "CASSCF converged: True"],
 }
 
 
@@ -56,7 +57,8 @@ def test_a_notebook_is_stored_small_with_its_results(name):
 def test_a_notebook_runs_away_from_the_repository(name, tmp_path, monkeypatch):
     if name == "4-protein-site":
         pytest.importorskip("tblite")
-    shutil.copy(FOLDER / "sheet.py", tmp_path)
+    for needed in ("sheet.py", "iron-site.pdb"):
+        shutil.copy(FOLDER / needed, tmp_path)
     for variable in ("GPULOC_CACHE", "IPYTHONDIR", "JUPYTER_DATA_DIR"):
         monkeypatch.setenv(variable, str(tmp_path / variable))
     notebook = read(name)
