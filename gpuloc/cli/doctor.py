@@ -138,7 +138,7 @@ def _passes(label: str, check: Check) -> bool:
 
 def _checks(device: Device) -> Iterator[tuple[str, Check]]:
     if device.is_gpu:
-        for dtype in cuda.C_TYPES:
+        for dtype in samples.TOLERANCE:
             for name, arguments in samples.samples(dtype, 33, 70, 16).items():
                 yield f"{name} {dtype}", partial(_kernel, device, name, arguments, dtype)
         yield "float32 products", partial(_single_precision, device)

@@ -1,6 +1,6 @@
 """Foster-Boys: o_F = x, y, z. With h = x² this minimizes Σ_i <r²>_i − <r>_i²."""
 
-from gpuloc.device import Array, Panels, diagonal_of, fetch, fused
+from gpuloc.device import Array, Panels, diagonal_of, fetch, fused, joined
 from gpuloc.device.linalg import inner
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
@@ -29,10 +29,12 @@ def _build(job: Job) -> Built:
     operators = few_matrices(dipoles, batch)
     # The overlap differs from 1 only where the coefficients were rounded, and then by little.
     fused(lambda norms: norms - 1, diagonal_of(matrices[0]), out=diagonal_of(matrices[0]))
-    kept = [Panels.of(matrices[0], precise=job.n <= LARGE), *operators.matrices]
+    excess = Panels.of(matrices[0], precise=job.n <= LARGE)
 
     def report(rotation: Array) -> tuple[float, float]:
-        found = moments.expectations(kept, rotation, accuracy)
+        found = joined(
+            [moments.expectations([excess], rotation, accuracy), operators.expectations(rotation)]
+        )
         centres, central = (
             fused(
                 lambda r, to, shift, s: r + (to - shift) * (1 + s), found[1:], to, shift, found[0]

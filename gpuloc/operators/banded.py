@@ -34,7 +34,7 @@ from gpuloc.operators.protocol import (
 # The off-diagonal elements in float32 are good to this share of the largest of them.
 _STEERING = 1e-7
 # The elements that the reported value is summed from are good to this share of the largest.
-_VALUE_ERROR = 1e-11
+_VALUE_ERROR = 3e-13
 
 
 def few_matrices(matrices: Array, batch: int, mix: Array | None = None) -> "Banded | Dense":
@@ -67,6 +67,7 @@ class Banded:
         self.largest = max(diagonal, self.coupling)
         # The sensitivity of the last point tells how accurate the next point's parts must be.
         self.sensitivity = 0.0
+        self._exact: tuple[Array, Array] = None, None
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "BandedPoint":
         xp, dots, turn = namespace(rotation), kernels(rotation).column_dots, Panels.of(rotation)
@@ -91,10 +92,15 @@ class Banded:
         return BandedPoint(operators=self, half=residuals, lagrangian=lagrangian, **common)  # type: ignore[arg-type]
 
     def value(self, rotation: Array, h: HFunction) -> float:
-        turn, dots = Panels.of(rotation), kernels(rotation).column_dots
-        halves = (multiply(panels, turn, _VALUE_ERROR * self.largest) for panels in self.matrices)
-        diagonals = joined([dots(half, rotation) for half in halves])
-        return float(fused(lambda values: values.sum(), h.value(diagonals)))
+        return float(fused(lambda values: values.sum(), h.value(self.expectations(rotation))))
+
+    def expectations(self, rotation: Array) -> Array:
+        """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
+        if self._exact[0] is not rotation:
+            turn, dots, error = Panels.of(rotation), kernels(rotation).column_dots, _VALUE_ERROR
+            halves = (multiply(panels, turn, error * self.largest) for panels in self.matrices)
+            self._exact = rotation, joined([dots(half, rotation)[None] for half in halves])
+        return self._exact[1]
 
 
 class BandedPoint(DensePoint):

@@ -66,6 +66,12 @@ class Dense:
     def value(self, rotation: Array, h: HFunction) -> float:
         return self.at(rotation, h).value
 
+    def expectations(self, rotation: Array) -> Array:
+        """(r, n) the diagonals of the matrices, before any mixing."""
+        return fused(
+            lambda half, rotation: (half * rotation).sum(1), self.matrices @ rotation, rotation
+        )
+
 
 def _use_blocks(n: int, count: int) -> bool:
     return count > _FEW and n <= 200

@@ -13,6 +13,7 @@ from gpuloc.device import Panels, multiply, native
 from gpuloc.functionals import FUNCTIONALS, npl
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.near import NearPairs
+from gpuloc.solver.parameters import NEWTON
 from tests import oracle
 from tests.jobs import make_job, peptide
 
@@ -75,6 +76,27 @@ def test_a_screened_product_is_with_the_whole_hessian(name, method):
     product = screened.at(rotation, h, 3e-8).hessian(np.float64)
     for error in (1e-2, 1e-5):
         assert abs(product(step, np.full(dense.n, error)) - exact).max() < 10 * error
+
+
+@pytest.mark.parametrize("name", ["peptide", "diffuse"])
+def test_gradients_made_from_increments_stay_accurate(name):
+    (screened, dense), h = both_forms(name, "npl"), HFunction.power(2)
+    rotation = expm(turn(dense.n, 0.02))
+    screened.at(rotation, h, 3e-8)
+    for count, size in enumerate([1e-3, 3e-4, 1e-4, 1e-5, 1e-6], 1):
+        rotation = rotation @ expm(turn(dense.n, size))
+        error = screened.at(rotation, h, 3e-8).gradient - dense.at(rotation, h).gradient
+        assert screened._last.increments == count
+        assert abs(error).max() < NEWTON.error_margin * 3e-8
+
+
+@pytest.mark.parametrize(("method", "tol"), [("npl", 1e-6), ("npl", 3e-8), ("ibo", 1e-6)])
+def test_the_exact_gradient_of_a_result_is_within_the_tolerance(method, tol):
+    mol, coeff = peptide()
+    result = gpuloc.localize(mol, coeff, method=method, tol=tol)
+    operators = Dense(oracle.operators(mol, result.mo_coeff, method), 10**8)
+    exact = operators.at(np.eye(176), HFunction.power(FUNCTIONALS[method].exponent))
+    assert exact.gradient_norm < tol and result.value == pytest.approx(exact.value, rel=1e-11)
 
 
 def test_the_far_field_needs_few_of_the_nuclei():
