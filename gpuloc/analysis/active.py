@@ -69,10 +69,10 @@ def _split(wfn: Wavefunction, overlap: np.ndarray) -> tuple[list[np.ndarray], np
     densities, focks = [], []
     for arrays in wfn.spins():
         coeff, occ, energy = (np.asarray(to_host(a), dtype=float) for a in arrays)
-        dual = overlap @ coeff
-        densities.append(dual * occ @ dual.T)
+        s_coeff = overlap @ coeff
+        densities.append(s_coeff * occ @ s_coeff.T)
         if occ.min(initial=1) < 0.25 and np.isfinite(energy).all() and energy.any():
-            focks.append(dual * energy @ dual.T)
+            focks.append(s_coeff * energy @ s_coeff.T)
     # A file may lack the virtual orbitals, so the space is taken from the basis itself.
     norms = np.sqrt(overlap.diagonal())
     values, vectors = np.linalg.eigh(overlap / norms / norms[:, None])

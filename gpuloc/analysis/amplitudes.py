@@ -17,20 +17,20 @@ from gpuloc.atoms.minimal import Reference, cross_overlap
 from gpuloc.errors import InputError
 
 MOST_IAOS = 1500
-_ATOMS_A_PATCH = 100
+_ATOMS_PER_GROUP = 100
 _BUFFER = 7.0  # bohr; a function's orthogonalizing tails are cut off beyond this.
-_NEGLIGIBLE = 1e-4  # AOs that overlap a patch's functions less are left out of its band.
+_NEGLIGIBLE = 1e-4  # AOs that overlap a group's functions less are left out of its band.
 
 
-def patches(coords: np.ndarray, atoms: np.ndarray) -> Iterator[np.ndarray]:
+def compact_groups(coords: np.ndarray, atoms: np.ndarray) -> Iterator[np.ndarray]:
     """Compact groups of `atoms`, by halving along the longest axis."""
-    if len(atoms) <= _ATOMS_A_PATCH:
+    if len(atoms) <= _ATOMS_PER_GROUP:
         yield atoms
         return
     offsets = coords[atoms] - coords[atoms].mean(axis=0)
     order = np.argsort(offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1])
     for half in np.array_split(atoms[order], 2):
-        yield from patches(coords, half)
+        yield from compact_groups(coords, half)
 
 
 class Projector:
@@ -46,23 +46,23 @@ class Projector:
 
     @cached_property
     def _bands(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """S₂^(−1/2) S₂₁ (m, nao), as the (rows, columns, values) of each patch of atoms."""
+        """S₂^(−1/2) S₂₁ (m, nao), as the (rows, columns, values) of each group of atoms."""
         owners, coords = self._minimal.atoms, self._mol.atom_coords()
         cross = np.ascontiguousarray(cross_overlap(self._mol, self._minimal).T, dtype=np.float32)
         # Subnormal numbers would slow the products a hundredfold.
         cross[np.abs(cross) < _NEGLIGIBLE**2] = 0
         bands = []
-        for patch in patches(coords, np.unique(owners)):
-            rows = np.flatnonzero((KDTree(coords[patch]).query(coords)[0] < _BUFFER)[owners])
+        for group in compact_groups(coords, np.unique(owners)):
+            rows = np.flatnonzero((KDTree(coords[group]).query(coords)[0] < _BUFFER)[owners])
             block = self._minimal.overlap[np.ix_(rows, rows)]
             values, axes = np.linalg.eigh((block * (np.abs(block) > 1e-9)).astype(np.float32))
             if values[0] < 1e-5:
                 raise InputError("the minimal basis is singular; do two atoms coincide?")
-            own, near = np.isin(owners[rows], patch), cross[rows]
+            own, near = np.isin(owners[rows], group), cross[rows]
             columns = np.flatnonzero(np.abs(near).max(axis=0) > _NEGLIGIBLE)
-            dual = (axes[own] / np.sqrt(values)) @ axes.T @ near[:, columns]
-            kept = np.abs(dual).max(axis=0) > _NEGLIGIBLE
-            bands.append((rows[own], columns[kept], dual[:, kept]))
+            band = (axes[own] / np.sqrt(values)) @ axes.T @ near[:, columns]
+            kept = np.abs(band).max(axis=0) > _NEGLIGIBLE
+            bands.append((rows[own], columns[kept], band[:, kept]))
         return bands
 
     def __call__(self, coeff: np.ndarray, occupied: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import gto
 from scipy.spatial.distance import cdist
 
-_SHELLS_A_STRIP = 48
+_SHELLS_PER_STRIP = 48
 _DECAY = 25.0  # Pairs of shells whose product is below exp(−25) everywhere are left out.
 _VANISHES = 1e-5
 
@@ -30,8 +30,8 @@ def _strips(
     part = mol.copy(deep=False)
     part._env = mol._env.copy()
     part.set_common_origin(origin)
-    for start in range(0, mol.nbas, _SHELLS_A_STRIP):
-        stop = min(start + _SHELLS_A_STRIP, mol.nbas)
+    for start in range(0, mol.nbas, _SHELLS_PER_STRIP):
+        stop = min(start + _SHELLS_PER_STRIP, mol.nbas)
         squares = cdist(centres[start:stop], centres[start:], "sqeuclidean")
         near = (squares < _DECAY * (widths[start:stop, None] + widths[start:])).any(axis=0)
         part._bas = mol._bas[start:][near]

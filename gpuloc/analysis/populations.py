@@ -14,7 +14,7 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 from scipy.spatial import KDTree
 
-from gpuloc.analysis.amplitudes import MOST_IAOS, patches
+from gpuloc.analysis.amplitudes import MOST_IAOS, compact_groups
 from gpuloc.analysis.axial import by_projection
 from gpuloc.analysis.records import Atom, Bond, Residue
 from gpuloc.analysis.skeleton import Skeleton
@@ -68,17 +68,17 @@ def bonds(densities: Sequence[Density], minimal: Reference, skeleton: Skeleton) 
     metals = np.flatnonzero(skeleton.is_metal).tolist()
     wanted = {(min(m, a), max(m, a)) for m in metals for a in skeleton.ligands(m)}
     found, present = [], np.unique(owners)
-    for patch in map(np.sort, patches(coords, present) if len(present) else ()):
-        near = present[KDTree(coords[patch]).query(coords[present])[0] < _REACH]
-        rows, columns = (np.flatnonzero(np.isin(owners, group)) for group in (patch, near))
+    for group in map(np.sort, compact_groups(coords, present) if len(present) else ()):
+        near = present[KDTree(coords[group]).query(coords[present])[0] < _REACH]
+        rows, columns = (np.flatnonzero(np.isin(owners, part)) for part in (group, near))
         density = np.array([x[rows] @ x[columns].T for x in factors]) * (4 / len(factors)) ** 0.5
-        tops, lefts = np.searchsorted(owners[rows], patch), np.searchsorted(owners[columns], near)
+        tops, lefts = np.searchsorted(owners[rows], group), np.searchsorted(owners[columns], near)
         orders = np.add.reduceat(np.add.reduceat((density**2).sum(axis=0), tops), lefts, axis=1)
         listed = orders >= _LISTED
         for a, b in wanted:
-            listed[np.ix_(patch == a, near == b)] = True
-        for i, j in np.argwhere(listed & (patch[:, None] < near)):
-            a, b = int(patch[i]), int(near[j])
+            listed[np.ix_(group == a, near == b)] = True
+        for i, j in np.argwhere(listed & (group[:, None] < near)):
+            a, b = int(group[i]), int(near[j])
             l_a, l_b = (minimal.l[edges[k] : edges[k + 1]] for k in (a, b))
             block = density[:, tops[i] :, lefts[j] :][:, : len(l_a), : len(l_b)]
             length = float(np.linalg.norm(coords[b] - coords[a]))

@@ -90,13 +90,13 @@ def first_density(mol: Any, ions: Sequence[Ion], fock: np.ndarray) -> np.ndarray
         l = open_shell(mol.elements[ion.atom], ion.oxidation_state)[0]
         if not l or (shell := _valence_shell(*atoms[mol.elements[ion.atom]], l)) is None:
             continue
-        duals = overlap[:, slice(*ranges[ion.atom])] @ shell[0]
-        duals = duals @ eigh(duals.T @ lone_pairs @ duals)[1]
+        s_d = overlap[:, slice(*ranges[ion.atom])] @ shell[0]
+        s_d = s_d @ eigh(s_d.T @ lone_pairs @ s_d)[1]
         for spin, count in enumerate(_electrons(mol, ion, ions)):
             # An electron that two metals share goes into the best bond between them.
             if count == round(count):
                 bias = np.where(np.arange(2 * l + 1) < count, FILLED_BIAS, EMPTY_BIAS)
-                biased[spin] += duals * bias @ duals.T
+                biased[spin] += s_d * bias @ s_d.T
     basis = canonical_orth_(overlap)
     occupied = [
         basis @ eigh(basis.T @ matrix @ basis)[1][:, :count]

@@ -130,7 +130,7 @@ def test_the_shortcut_for_large_systems_gives_the_same_labels(monkeypatch):
     localized = state("benzene", method="ibo", orbitals="valence")
     exact = analysis("benzene", method="ibo", orbitals="valence")
     monkeypatch.setattr(amplitudes, "MOST_IAOS", 0)
-    monkeypatch.setattr(amplitudes, "_ATOMS_A_PATCH", 3)
+    monkeypatch.setattr(amplitudes, "_ATOMS_PER_GROUP", 3)
     quick = gpuloc.analyze(localized)
     assert labels(quick) == labels(exact) and "unpolarized" in quick.notes[0]
     for a, b in zip(quick.orbitals, exact.orbitals, strict=True):

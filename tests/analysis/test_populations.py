@@ -90,7 +90,7 @@ def test_nothing_is_inferred_from_some_of_the_orbitals():
 def test_the_shortcut_for_large_systems_gives_nearly_the_same_populations(monkeypatch):
     localized, exact = state("hydroxylamine"), analysis("hydroxylamine")
     monkeypatch.setattr(amplitudes, "MOST_IAOS", 0)
-    monkeypatch.setattr(amplitudes, "_ATOMS_A_PATCH", 2)
+    monkeypatch.setattr(amplitudes, "_ATOMS_PER_GROUP", 2)
     quick = gpuloc.analyze(localized)
     charges = [[atom.charge for atom in found.atoms] for found in (quick, exact)]
     assert charges[0] == pytest.approx(charges[1], abs=0.03) and abs(sum(charges[0])) < 1e-9
