@@ -202,6 +202,8 @@ def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> A
     if method.ions:
         # PySCF's check is one cycle with no shift and no DIIS, which a small gap makes diverge.
         mf.level_shift, mf.diis_space, mf.conv_check = FIRST_SHIFT, 16, False
+        # A hole turns slowly among nearly degenerate d orbitals, as in low-spin ferric heme.
+        mf.max_cycle = 2 * CYCLES
     return mf
 
 
