@@ -119,15 +119,24 @@ class Search:
     # A pair alone has one maximum. In a larger set than this, random starts rarely find the best.
     smallest_set: int = 3
     largest_set: int = 18
+    # The starts of a set serve one within it that is smaller by no more than this.
+    nested: int = 2
+    # With no more operators than this, as for Boys and NDL, large blocks are cheap. Those methods
+    # bend double bonds, which this level links around a ring, in sets of up to this size.
+    few_operators: int = 5
+    conjugated_level: float = 0.045
+    largest_conjugated: int = 48
     # A pair whose D is below this many times the resolution of L counts as not determined by L.
     flat_pair: float = 10.0
     # The narrow and the wide block hold up to this many orbitals beside the set. A large job pays
     # for each pair's elements. An orbital below this share of the strongest coupling is left out.
     surroundings: tuple[int, int] = (8, 18)
+    surroundings_if_few: tuple[int, int] = (10, 34)
+    surroundings_if_conjugated: tuple[int, int] = (30, 30)
     surroundings_in_large_set: tuple[int, int] = (10, 10)
     weakest: float = 1e-3
     # This many of the narrow block's best ends are among the starts of the wide one.
-    carried: int = 5
+    carried: int = 8
     # In a large job, a set is searched if each of its orbitals has another within this share of the
     # typical D. There is room for this many such sets, and one more for every so many orbitals.
     tight: float = 0.1
@@ -136,10 +145,12 @@ class Search:
     # Maxima of a d shell differ by 1e-4 in L, so the blocks' elements must be this good.
     accuracy: float = 1e-5
     # The sweeps' time grows with the operators, and later principal components hardly steer them.
-    most_operators: int = 16
+    most_operators: int = 32
     # Each factor of over-relaxation, and its sweeps. Plain sweeps make the large rotations first,
     # and settle the stiff modes last.
     relaxations: tuple[tuple[float, int], ...] = ((1.0, 4), (1.5, 8), (1.85, 50), (1.0, 4))
+    # A wide block's best starts are near their ends, and a conjugated set has no flat valley.
+    wide_relaxations: tuple[tuple[float, int], ...] = ((1.0, 3), (1.5, 5), (1.8, 14), (1.0, 3))
     # A pair isn't turned if L varies by less than this share of the largest term, which is
     # float32's rounding: for x², whose operators are centred, and for any other h.
     flat: tuple[float, float] = (1e-14, 1e-6)

@@ -17,6 +17,8 @@ from gpuloc.solver.rotations import polish
 from gpuloc.solver.tournament import safeguard, schedule
 
 STARTS = native.LANES
+# Each factor of over-relaxation, and the most sweeps that are made with it.
+Relaxations = tuple[tuple[float, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +38,18 @@ class Ends:
     distances: np.ndarray
 
 
-def restart(tensor: Array, starts: np.ndarray, h: HFunction) -> Ends:
-    """Climb from each of `starts` (STARTS, m, m), for the operators `tensor` (m, m, F)."""
+def restart(tensor: Array, starts: np.ndarray, h: HFunction, plan: Relaxations, inner: int) -> Ends:
+    """Climb from each of `starts` (STARTS, m, m), for the operators `tensor` (m, m, F).
+
+    Orbitals past the first `inner` only relax against those, and are not turned among themselves.
+    """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
     whole = h.exponent is not None and h.exponent == int(h.exponent)
     compiled = whole and xp is np and native.available("restarts", tensor)
+    factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
-    rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h)
+    rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h, factors, inner)
     # The sweeps only steer. The ends are ranked in float64, with all the operators.
     rotations = polish(rotations, 2)
     rows = xp.ascontiguousarray(rotations.transpose(0, 2, 1))
@@ -79,18 +85,15 @@ def _turned(tensor: Array, starts: Array) -> Array:
     return rows[:, None] @ half
 
 
-def _relaxations() -> np.ndarray:
-    """Each sweep's factor. Plain sweeps make the large rotations, and settle the stiff modes."""
-    return np.array([x for x, count in SEARCH.relaxations for _ in range(count)], np.float32)
-
-
 @cache
-def _pairs(m: int) -> np.ndarray:
+def _pairs(m: int, inner: int) -> np.ndarray:
     pairs = schedule(m + m % 2).transpose(0, 2, 1).reshape(-1, 2)
-    return np.ascontiguousarray(pairs[pairs.max(1) < m])
+    return np.ascontiguousarray(pairs[(pairs.max(1) < m) & (pairs.min(1) < inner)])
 
 
-def _compiled_sweeps(tensor: np.ndarray, starts: np.ndarray, h: HFunction) -> tuple[Array, Array]:
+def _compiled_sweeps(
+    tensor: np.ndarray, starts: np.ndarray, h: HFunction, factors: np.ndarray, inner: int
+) -> tuple[Array, Array]:
     """`_array_sweeps` for a whole power, in float32 and on the host."""
     (m, _, width), unit = tensor.shape, np.ones(1)
     turned = _turned(tensor / (abs(tensor).max() + 1e-300), starts)
@@ -98,14 +101,16 @@ def _compiled_sweeps(tensor: np.ndarray, starts: np.ndarray, h: HFunction) -> tu
         np.ascontiguousarray(array, np.float32)
         for array in (turned.transpose(1, 2, 3, 0), starts.transpose(2, 1, 0))
     )
-    motion, pairs, factors = np.zeros(STARTS, np.float32), _pairs(m), _relaxations()
+    motion, pairs = np.zeros(STARTS, np.float32), _pairs(m, inner)
     arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
     limits = (h.exponent, h.value(unit)[0], SEARCH.flat[h.exponent != 2], SEARCH.still)
     native.launch("restarts", "sweep_starts", 1, *arguments, *limits)
     return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
 
 
-def _array_sweeps(tensor: Array, starts: Array, h: HFunction) -> tuple[Array, Array]:
+def _array_sweeps(
+    tensor: Array, starts: Array, h: HFunction, factors: np.ndarray, inner: int
+) -> tuple[Array, Array]:
     """The rotations that the sweeps reach, and each one's largest angle in the last sweep."""
     xp, kernel, (m, _, width) = namespace(tensor), kernels(tensor), tensor.shape
     even, largest = m + m % 2, abs(tensor).max().reshape(1)
@@ -114,12 +119,12 @@ def _array_sweeps(tensor: Array, starts: Array, h: HFunction) -> tuple[Array, Ar
     turned[:, :m, :m], rotations[:, :m, :m] = _turned(tensor, starts), starts
     flat = SEARCH.flat[h.exponent != 2] * float(abs(largest * h.slope(largest))[0])
     rounds, sizes = xp.asarray(schedule(even)), xp.full(STARTS, m, np.int64)
-    for factor in _relaxations().tolist():
+    for factor in factors.tolist():
         motion = xp.zeros(STARTS)
         for pairs in rounds:
             elements = kernel.pair_elements(turned, pairs)
             sums = kernel.pair_sums(elements, h.slope(elements[:2]), h.curvature(elements[:2]))
-            tangents = xp.tan(kernel.pair_angles(sums, pairs, sizes, flat))
+            tangents = xp.tan(kernel.pair_angles(sums, pairs, sizes, flat)) * (pairs.min(0) < inner)
             motion = xp.maximum(motion, abs(tangents).max(1))
             angles = xp.arctan(factor * tangents)
             if h.exponent not in (2, 3):

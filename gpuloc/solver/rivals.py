@@ -17,7 +17,7 @@ from gpuloc.result import Rival
 from gpuloc.solver.local import dense_blocks
 from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.restarts import STARTS, Ends, restart
-from gpuloc.solver.subspaces import Links, soft_sets, surroundings, tight_sets
+from gpuloc.solver.subspaces import Links, conjugated_sets, soft_sets, surroundings, tight_sets
 
 # For some columns of a rotation: numbers to sort them by, and signs, that depend on the orbitals
 # alone. With them the random starts are the same however the input was mixed, moved or turned.
@@ -67,22 +67,29 @@ class SubspaceSearch:
         sets = soft_sets(links, flat)
         sets = tight_sets(links, sets) if large else sets
         sets = [own for own in sets if self._changed is None or self._changed.intersection(own)]
+        if not large and not self._rounds and _few_operators(point):
+            sets += conjugated_sets(links, flat)
         self.due, self._rounds = False, self._rounds + 1
-        close, higher = SEARCH.close * links.typical, []
+        close, higher, changed = SEARCH.close * links.typical, [], set[int]()
         for block in self._blocks(point, links, sets, large):
-            ends = _explore(block, point.h, flat, self._rounds)
+            ends = _explore(block, point.h, resolution, self._rounds)
             members, signs = (a[: ends.rotations.shape[1]] for a in (block.members, block.signs))
             differing = _differing(ends, flat)
-            gains = np.where(differing.any(1), ends.gains - ends.gains[0], -np.inf)
+            gains = np.where(differing.any(1), ends.gains - max(ends.gains[0], 0), -np.inf)
             best = _first_best(gains, resolution)
             if gains[best] > resolution:
-                higher.append((gains[best], members, signs[:, None] * ends.rotations[best] * signs))
+                turn = signs[:, None] * ends.rotations[best] * signs
+                higher.append((gains[best], members, turn))
+                changed.update(members[differing[best]].tolist(), members[: block.size].tolist())
             elif ends.at_rest[0]:
-                gains[~ends.at_rest] = -np.inf
+                gains[~ends.at_rest | (differing.sum(1) < 2)] = -np.inf
                 if gains[best := _first_best(gains, resolution)] > -close:
                     orbitals = tuple(sorted(members[differing[best]].tolist()))
                     self._note(Rival(max(0.0, -float(gains[best])), orbitals))
-        return self._turned(point, higher, resolution, large) if higher else None
+        if not higher:
+            return None
+        self.revisit(changed)
+        return _turned(point.rotation, higher, resolution)
 
     def _note(self, rival: Rival) -> None:
         """Of rivals that share an orbital, only the closest is kept."""
@@ -90,42 +97,12 @@ class SubspaceSearch:
         if all(r.gap > rival.gap for r in self.rivals if own.intersection(r.orbitals)):
             self.rivals = [*(r for r in self.rivals if own.isdisjoint(r.orbitals)), rival]
 
-    def _turned(
-        self,
-        point: Point,
-        higher: list[tuple[float, np.ndarray, np.ndarray]],
-        resolution: float,
-        large: bool,
-    ) -> Array:
-        """Apply the best turns that share no orbital. The others wait for the next round."""
-        xp, rows, taken, changed = (
-            point.xp,
-            packed(point.rotation.T, copy=True),
-            set[int](),
-            set[int](),
-        )
-        waiting = False
-        while higher:
-            gains = np.array([gain for gain, _, _ in higher])
-            _, members, turn = higher.pop(_first_best(gains, resolution))
-            changed.update(members.tolist())
-            if not taken.isdisjoint(members.tolist()):
-                waiting = True
-                continue
-            taken.update(members.tolist())
-            own = xp.asarray(members)
-            put_rows(rows, own, xp.asarray(turn.T.copy()) @ gather(rows, own))
-        self.revisit(changed)
-        self.due &= waiting or not large or self._rounds == 1
-        return packed(rows.T)
-
     def _blocks(
         self, point: Point, links: Links, sets: list[list[int]], large: bool
     ) -> Iterator[_Block]:
         if not sets:
             return
-        counts = SEARCH.surroundings_in_large_set if large else SEARCH.surroundings
-        tiers = [[own, *surroundings(links, own, counts)] for own in sets]
+        tiers = [[own, *surroundings(links, own, _counts(point, own, large))] for own in sets]
         used = np.unique([i for parts in tiers for part in parts for i in part])
         keys, signs = np.zeros((2, point.n))
         keys[used], signs[used] = self.convention(gather(point.rotation, point.xp.asarray(used), 1))
@@ -139,21 +116,57 @@ class SubspaceSearch:
             yield _Block(np.array(members), len(own), len(own + near), signs[members], tensor)
 
 
-def _explore(block: _Block, h: HFunction, flat: float, draw: int) -> Ends:
+def _turned(
+    rotation: Array, higher: list[tuple[float, np.ndarray, np.ndarray]], resolution: float
+) -> Array:
+    """Apply the best (gain, orbitals, turn) that share no orbital. The others wait a round."""
+    xp, rows, taken = namespace(rotation), packed(rotation.T, copy=True), set[int]()
+    while higher:
+        gains = np.array([gain for gain, _, _ in higher])
+        _, members, turn = higher.pop(_first_best(gains, resolution))
+        if taken.isdisjoint(members.tolist()):
+            taken.update(members.tolist())
+            own = xp.asarray(members)
+            put_rows(rows, own, xp.asarray(turn.T.copy()) @ gather(rows, own))
+    return packed(rows.T)
+
+
+def _few_operators(point: Point) -> bool:
+    return bool(point.diagonals.shape[1] <= SEARCH.few_operators)
+
+
+def _counts(point: Point, members: list[int], large: bool) -> tuple[int, int]:
+    """How many other orbitals a set's narrow and wide blocks may hold."""
+    if large:
+        return SEARCH.surroundings_in_large_set
+    if len(members) > SEARCH.largest_set:
+        return SEARCH.surroundings_if_conjugated
+    return SEARCH.surroundings_if_few if _few_operators(point) else SEARCH.surroundings
+
+
+def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
     """The ends of the block's starts. The first start is the present orbitals.
 
     Most sets have one maximum, which a narrow block shows cheaply. Where there are several, the
     held orbitals favour the present one, so they are ranked in the wide block, beside new starts.
     """
     size, m = block.size, block.narrow
-    ends = restart(block.tensor[:m, :m], _starts(size, m, 2 * draw), h)
-    differing = np.asarray(_differing(ends, flat).any(1))
-    if not differing.any() or m == len(block.members):
+    plan = SEARCH.wide_relaxations if size > SEARCH.largest_set else SEARCH.relaxations
+    ends = restart(
+        block.tensor[:m, :m],
+        _starts(size, m, 2 * draw),
+        h,
+        plan,
+        m if size <= SEARCH.largest_set else size,
+    )
+    differing = np.asarray(_differing(ends, SEARCH.flat_pair * resolution).any(1))
+    # Ends that differ and are all equal lie in a valley that is flat, or that symmetry repeats.
+    if not differing.any() or np.ptp(ends.gains) < resolution or m == len(block.members):
         return ends
     starts = _starts(size, len(block.members), 2 * draw + 1)
     kept = [k for k in np.argsort(-ends.gains, kind="stable") if differing[k]][: SEARCH.carried]
     starts[1 : 1 + len(kept), :m, :m] = ends.rotations[kept]
-    return restart(block.tensor, starts, h)
+    return restart(block.tensor, starts, h, SEARCH.wide_relaxations, m)
 
 
 def _starts(size: int, m: int, draw: int) -> np.ndarray:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
 
 from gpuloc.device import Array, fetch, fused, joined, packed, to_host
 from gpuloc.operators import Point
@@ -81,27 +83,42 @@ def _coupling(point: Point, members: Array) -> Array:
 
 
 def soft_sets(links: Links, flat: float) -> list[list[int]]:
-    """The sets that pairs above each level of softness link, from the softest level on.
+    """The sets that pairs above each level of softness link.
 
     A set of one level lies within one of the next. Pairs whose D is below `flat` link nothing, as
     L doesn't depend on how they are mixed.
     """
-    softness = 2 * links.coupling / np.maximum(links.distances, flat) * (links.distances > flat)
-    owner = [[i] for i in range(len(softness))]
-    found: dict[tuple[int, ...], None] = {}
-    above = np.inf
-    for level in SEARCH.levels:
-        rows, slots = np.nonzero((softness > level) & (softness <= above))
-        for i, j in zip(rows.tolist(), links.partners[rows, slots].tolist(), strict=True):
-            if (first := owner[i]) is not (second := owner[j]):
-                first += second
-                for member in second:
-                    owner[member] = first
-        for i, members in enumerate(owner):
-            if members[0] == i and SEARCH.smallest_set <= len(members) <= SEARCH.largest_set:
-                found[tuple(sorted(members))] = None
-        above = level
-    return [list(members) for members in found]
+    softness = _softness(links, flat)
+    found = (own for level in SEARCH.levels for own in _linked(links, softness > level))
+    kept: list[set[int]] = []
+    for own in sorted(map(set, found), key=len, reverse=True):
+        served = any(own <= other and len(other - own) <= SEARCH.nested for other in kept)
+        if len(own) <= SEARCH.largest_set and not served:
+            kept.append(own)
+    return [sorted(own) for own in kept]
+
+
+def conjugated_sets(links: Links, flat: float) -> list[list[int]]:
+    """Larger and stiffer sets than `soft_sets`, such as the bonds around a macrocycle.
+
+    Where its double bonds are bent, no π bonds link them, and all must move at once.
+    """
+    found = _linked(links, _softness(links, flat) > SEARCH.conjugated_level)
+    return [own for own in found if SEARCH.largest_set < len(own) <= SEARCH.largest_conjugated]
+
+
+def _softness(links: Links, flat: float) -> np.ndarray:
+    distances = links.distances
+    return np.asarray(2 * links.coupling / np.maximum(distances, flat) * (distances > flat))
+
+
+def _linked(links: Links, chosen: np.ndarray) -> list[list[int]]:
+    """The connected sets of the `chosen` pairs (n, S), but for those too small to have rivals."""
+    (rows, slots), n = np.nonzero(chosen), len(chosen)
+    graph = coo_matrix((np.ones(len(rows)), (rows, links.partners[rows, slots])), (n, n))
+    labels = connected_components(graph, directed=False)[1]
+    wanted = np.flatnonzero(np.bincount(labels) >= SEARCH.smallest_set)
+    return [np.flatnonzero(labels == label).tolist() for label in wanted]
 
 
 def tight_sets(links: Links, sets: list[list[int]]) -> list[list[int]]:

@@ -14,6 +14,7 @@ from gpuloc.device import native
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.protocol import LARGE
 from gpuloc.solver import OptimizerState, Settings, maximize
+from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.restarts import STARTS, restart
 from gpuloc.solver.subspaces import Links, soft_sets, surroundings
 from tests.molecules import occupied
@@ -97,9 +98,9 @@ def test_the_compiled_sweeps_end_where_numpys_do(power, sign, monkeypatch):
     tensor += tensor.transpose(1, 0, 2) + np.eye(7)[:, :, None] * random.uniform(1, 2, (7, 1, 5))
     starts = np.array([np.linalg.qr(np.eye(7) + 0.02 * k * tensor[..., 0])[0] for k in range(16)])
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
-    compiled = restart(tensor, starts, h)
+    compiled = restart(tensor, starts, h, SEARCH.relaxations, 5)
     monkeypatch.setattr(native, "host_library", lambda _: None)
-    plain = restart(tensor, starts, h)
+    plain = restart(tensor, starts, h, SEARCH.relaxations, 5)
     assert len(starts) == STARTS and plain.gains.max() > 0.01
     assert compiled.gains.max() == pytest.approx(plain.gains.max(), abs=1e-4)
     turned = compiled.rotations[3].T @ tensor.transpose(2, 0, 1) @ compiled.rotations[3]
