@@ -32,7 +32,7 @@ def main() -> int:
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--fresh", action="store_true", help="redo the localizations and pictures, but no SCF")
     mode("--tables-only", action="store_true", help="compute nothing; tabulate what is cached")
-    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="has scf/ and geom/")
+    add("--data", type=Path, required=True, help="the folder that holds scf/ and geom/")
     add("--cache", type=Path, default=Path.home() / ".cache" / "gpuloc-bench")
     add("--page", type=Path, default=ROOT / "docs" / "validation.md")
     args = parser.parse_args()

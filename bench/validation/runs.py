@@ -16,7 +16,7 @@ from PIL import Image
 import gpuloc
 from bench.validation.states import Missing, States
 
-VERSION = 1
+VERSION = 2
 METHODS = {
     "npl": "NPL",
     "ndl": "NDL",
@@ -29,13 +29,16 @@ METHODS = {
 SAME_VALUE = 1e-5  # Two maxima whose L differs by less count as one.
 
 
+def ending(state: gpuloc.State) -> dict[str, Any]:
+    value = sum(block.result.value for block in state.blocks)
+    return {"value": value, "converged": state.converged, "stable": state.stable}
+
+
 def measured(state: gpuloc.State, rotation: bool = False) -> dict[str, Any]:
     """What the claims read from a localization; orbitals and metals are as in `Analysis`."""
     analysis, results = gpuloc.analyze(state), [block.result for block in state.blocks]
     return {
-        "value": sum(result.value for result in results),
-        "converged": state.converged,
-        "stable": state.stable,
+        **ending(state),
         "maxima": [[asdict(maximum) for maximum in result.maxima] for result in results],
         "orbitals": [asdict(orbital) for orbital in analysis.orbitals],
         "metals": [asdict(metal) for metal in analysis.metals],
@@ -82,6 +85,7 @@ class Bench:
     def localize(self, name: str, method: str, **options: Any) -> gpuloc.State:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", gpuloc.ConvergenceWarning)  # The flags are recorded.
+            warnings.filterwarnings("ignore", ".*sum and difference")  # So are the orbitals.
             return gpuloc.localize_scf(self.states[name], method=method, device="cpu", **options)
 
     def run(self, name: str, method: str, **options: Any) -> Any:
@@ -98,6 +102,14 @@ class Bench:
 
         key = "-".join([name, method, *(f"{k}={v}" for k, v in sorted(options.items()))])
         run = self.item(key, make)
+        if not run.stable:
+            self.short.add(key)
+        return run
+
+    def random_start(self, name: str, method: str, seed: int) -> Any:
+        """`ending` of one localization from a random start, which makes no search."""
+        key, options = f"{name}-{method}-random-{seed}", {"start": "random", "seed": seed}
+        run = self.item(key, lambda: ending(self.localize(name, method, **options)))
         if not run.stable:
             self.short.add(key)
         return run

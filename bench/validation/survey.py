@@ -8,7 +8,7 @@ from bench.validation import peers
 from bench.validation.document import ABSENT, Verdict, section, table
 from bench.validation.metals import CLEAN
 from bench.validation.runs import METHODS, SAME_VALUE, Bench, bonds, d_orbitals, on_atom
-from bench.validation.states import Missing, molecule
+from bench.validation.states import SMALL, Missing, molecule
 
 STARTS = 5
 _LOOSE = 1e-3  # PySCF stops at a looser gradient, so its L counts as the same within this.
@@ -57,7 +57,7 @@ def _runs(bench: Bench, name: str) -> Runs:
     for method in OURS:
         runs[METHODS[method]] = [
             bench.run(name, method),
-            *(bench.run(name, method, start="random", seed=seed) for seed in range(1, STARTS)),
+            *(bench.random_start(name, method, seed) for seed in range(1, STARTS)),
         ]
     for method in peers.PEERS:
         runs[f"PySCF {METHODS[method]}"] = [
@@ -148,7 +148,7 @@ def complexes(bench: Bench) -> str:
         title, formal = FORMAL.get(name, (name, []))
         runs = None
         with suppress(Missing):
-            runs = _runs(bench, name)
+            runs = _runs(bench, name + SMALL)
         if runs is None:
             absent.append(title)
             continue
