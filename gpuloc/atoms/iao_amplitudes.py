@@ -18,6 +18,7 @@ from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
 from gpuloc.device import Array, fused, identity, kernels, multiply, namespace
 from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
+from gpuloc.device.passes import with_transpose
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 
@@ -74,9 +75,12 @@ def iao_amplitudes(
         del factor, weights
         product(images, images, scale=-1.0, onto=metric, symmetric=True)
         mixed = product(overlaps.T, fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
-        metric = fused(lambda metric, a, b: metric + a + b, metric, mixed, mixed.T)
-        del mixed, images, overlaps
-        amplitudes = inverse_root_times(metric, product(polarized.T, within), 1e3 * accuracy)
+        del images, overlaps
+        metric += with_transpose(mixed, 1)
+        del mixed
+        polarized = product(polarized.T, within)
+        del within
+        amplitudes = inverse_root_times(metric, polarized, 1e3 * accuracy)
     except np.linalg.LinAlgError:
         return None
     lost = _largest_difference(dots(amplitudes, amplitudes), norms)

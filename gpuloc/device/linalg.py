@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 
 from gpuloc.device.arrays import Array, namespace
 from gpuloc.device.dispatch import normal_noise
-from gpuloc.device.formulas import fetch, fused, packed
-from gpuloc.device.panels import Panels, multiply
+from gpuloc.device.formulas import assign, fetch, fused, packed
+from gpuloc.device.panels import Panels, multiply, strips
 
 # A matrix is too nearly singular if its least pivot or eigenvalue is below this share of the scale.
 _SINGULAR = 1e-7
@@ -129,17 +129,20 @@ def polynomial_times(
     """
     centre, radius = (interval[1] + interval[0]) / 2, (interval[1] - interval[0]) / 2
     terms = chebyshev.chebinterpolate(lambda x: function(centre + radius * x), degree).tolist()
-    right = packed(right)
-    latest, earlier = terms[-1] * right, 0 * right
-    for order in range(degree - 1, -1, -1):
-        factor, term = (2 if order else 1) / radius, terms[order]
-        fused(
-            lambda right, latest, earlier, term=term, shift=factor * centre: (
-                term * right - shift * latest - earlier
-            ),
-            *(right, latest, earlier),
-            out=earlier,
-        )
-        multiply(matrix, latest, error * radius / degree**0.5, scale=factor, onto=earlier)
-        latest, earlier = earlier, latest
-    return latest
+    out = namespace(right).empty(right.shape)
+    for part in strips(namespace(right), *right.shape):
+        own = packed(right[:, part])
+        latest, earlier = terms[-1] * own, 0 * own
+        for order in range(degree - 1, -1, -1):
+            factor = (2 if order else 1) / radius
+            fused(
+                lambda own, latest, earlier, a=terms[order], b=factor * centre: (
+                    a * own - b * latest - earlier
+                ),
+                *(own, latest, earlier),
+                out=earlier,
+            )
+            multiply(matrix, latest, error * radius / degree**0.5, scale=factor, onto=earlier)
+            latest, earlier = earlier, latest
+        assign(out[:, part], latest)
+    return out

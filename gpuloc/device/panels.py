@@ -6,20 +6,23 @@ the sparse approximate multiply of Challacombe and Bock, with two precisions.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuloc.device import native
 from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.formulas import assign, fused, joined, packed
+from gpuloc.device.formulas import fused, joined, packed
 from gpuloc.device.native import LANES
+from gpuloc.device.threads import thread_count
 
 # With no more columns than this, a plain product takes less time than the screening would.
 FEW_COLUMNS = 150
 # Many skipped blocks add up in one element, so each must be this much below the error allowed.
 _MARGIN = 0.25
+# A matrix with fewer elements than this fits in a CPU's cache, beside a few others.
+_CACHED = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,23 +55,46 @@ class Panels:
         """The panels of `matrix`, or of those `columns` of it. A transposed view costs no copy."""
         if isinstance(matrix, Panels):
             return matrix
-        rows, count = len(matrix), matrix.shape[1] if columns is None else len(columns)
+        shape = len(matrix), matrix.shape[1] if columns is None else len(columns)
+        made = cls.empty(namespace(matrix), shape, precise=precise, peaks=peaks)
+        made.fill(matrix, columns)
+        return made
+
+    @classmethod
+    def empty(
+        cls, xp: Any, shape: tuple[int, int], *, precise: bool = True, peaks: bool = False
+    ) -> "Panels":
+        """Room for a matrix of this shape."""
+        padded = (_padded(shape[1]) // LANES, _padded(shape[0]), LANES)
+        doubles = native.empty(xp, padded) if precise else None
+        return cls._around(shape, native.empty(xp, padded, np.float32), doubles, peaks)
+
+    def fill(self, matrix: Array, columns: Array = None) -> None:
+        """Hold `matrix` from now on, or those `columns` of it."""
+        (rows, count), blocks = self.shape, self.norms.shape[1]
         if not native.available("panels", matrix):
             padded = np.zeros((_padded(rows), _padded(count)))
             padded[:rows, :count] = matrix if columns is None else matrix[:, columns]
-            chunks = packed(padded.reshape(len(padded), -1, LANES).swapaxes(0, 1))
-            whole = cls.of_chunks((rows, count), chunks)
-            return whole if precise else replace(whole, doubles=None)
+            whole = self.of_chunks(
+                self.shape, padded.reshape(len(padded), -1, LANES).swapaxes(0, 1)
+            )
+            for own, values in zip(self.arrays, whole.arrays, strict=True):
+                if own is not None:
+                    own[...] = values
+            return
         if matrix.flags.f_contiguous:
             memory, steps = packed(matrix.T, np.float64), (1, rows)
         else:
             memory, steps = packed(matrix, np.float64), (matrix.shape[1], 1)
-        xp, shape = namespace(matrix), (_padded(count) // LANES, _padded(rows), LANES)
-        doubles = native.empty(xp, shape) if precise else None
-        made = cls._around((rows, count), native.empty(xp, shape, np.float32), doubles, peaks)
-        arguments = (memory, rows, count, *steps, columns, shape[1] // LANES, False, *made.arrays)
-        native.launch("panels", "pack_panels", made.norms.size, *arguments)
-        return made
+        arguments = (memory, rows, count, *steps, columns, blocks, False, *self.arrays)
+        native.launch("panels", "pack_panels", self.norms.size, *arguments)
+
+    def columns(self, part: slice) -> "Panels":
+        """A view of some columns, which begin at a multiple of 16 and end at one or at the last."""
+        first, last, _ = part.indices(self.shape[1])
+        chunks = slice(first // LANES, _padded(last) // LANES)
+        arrays: list[Array] = [a if a is None else a[chunks] for a in self.arrays]
+        return Panels((self.shape[0], last - first), *arrays)
 
     @classmethod
     def of_chunks(
@@ -90,16 +116,14 @@ class Panels:
     @classmethod
     def of_slabs(cls, xp: Any, shape: tuple[int, int], slabs: Iterable[Array]) -> "Panels":
         """In float32 alone, the matrix whose columns are those of `slabs`, one slab at a time."""
-        room = native.empty(xp, (_padded(shape[1]) // LANES, _padded(shape[0]), LANES), np.float32)
-        made, waiting, done = cls._around(shape, room, None, False), xp.empty((shape[0], 0)), 0
+        made, waiting, done = cls.empty(xp, shape, precise=False), xp.empty((shape[0], 0)), 0
         for slab in slabs:
             waiting = joined([waiting, slab], 1)
-            last = done * LANES + waiting.shape[1] == shape[1]
+            last = done + waiting.shape[1] == shape[1]
             ready = waiting.shape[1] if last else waiting.shape[1] // LANES * LANES
-            part, waiting = cls.of(waiting[:, :ready], precise=False), waiting[:, ready:]
-            own = slice(done, done := done + len(part.norms))
-            assign(made.singles[own], part.singles)
-            assign(made.norms[own], part.norms)
+            if ready:
+                made.columns(slice(done, done + ready)).fill(waiting[:, :ready])
+            waiting, done = waiting[:, ready:], done + ready
         return made
 
     @classmethod
@@ -135,6 +159,17 @@ class Panels:
         return packed(values[:, :rows].swapaxes(1, 2), np.float64).reshape(-1, rows)[:columns]
 
 
+def strips(xp: Any, rows: int, columns: int) -> list[slice]:
+    """The columns of a matrix, in parts whose work is best done one part at a time.
+
+    On the CPU a part's temporaries then stay in the cache. A GPU takes all columns at once.
+    """
+    width = LANES * max(8, 4 * thread_count())
+    if xp is not np or rows * columns < _CACHED:
+        return [slice(0, columns)]
+    return [slice(first, first + width) for first in range(0, columns, width)]
+
+
 def _padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
@@ -143,6 +178,11 @@ def unpacked(values: Array, shape: tuple[int, int]) -> Array:
     """The matrix of this `shape` whose chunks are `values` (chunks, padded rows, 16)."""
     rows = packed(values.swapaxes(0, 1)).reshape(values.shape[1], len(values) * LANES)
     return rows[: shape[0], : shape[1]]
+
+
+def part_of(error: "float | Array", part: slice) -> "float | Array":
+    """Those columns' entries of `error`, if it has one for each column."""
+    return error if isinstance(error, float | int) else error[part]
 
 
 def thresholds(margin: float, error: "float | Array") -> tuple[float, Array | None]:

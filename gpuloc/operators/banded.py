@@ -21,6 +21,7 @@ from gpuloc.device import (
     namespace,
     packed,
 )
+from gpuloc.device.panels import strips
 from gpuloc.device.passes import add_columns, with_transpose
 from gpuloc.operators.dense import Dense, DensePoint
 from gpuloc.operators.objective import HFunction
@@ -70,25 +71,28 @@ class Banded:
         self._exact: tuple[Array, Array] = None, None
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "BandedPoint":
-        xp, dots, turn = namespace(rotation), kernels(rotation).column_dots, Panels.of(rotation)
+        xp, n, turn = namespace(rotation), self.n, Panels.of(rotation)
         accuracy = error / (self.sensitivity or sensitivity(h, self._first_diagonals))
-        fields, diagonals, residuals = xp.zeros((self.n, self.n)), [], []
-        for panels in self.matrices:
-            residual = multiply(panels, turn, accuracy)
-            diagonals.append(dots(residual, rotation)[None])
-            add_columns(residual, rotation, fused(np.negative, diagonals[-1][0]))
-            add_columns(fields, residual, h.slope(diagonals[-1][0]))
-            residuals.append(Panels.of(residual, precise=False))
-        del residual
-        own = joined(diagonals)
+        diagonals, lagrangian = xp.empty((len(self.matrices), n)), xp.empty((n, n))
+        residuals = [Panels.empty(xp, (n, n), precise=False) for _ in self.matrices]
+        for part in strips(xp, n, n):
+            columns = packed(rotation[:, part])
+            fields = xp.zeros(columns.shape)
+            for matrix, own, kept in zip(self.matrices, diagonals[:, part], residuals, strict=True):
+                residual = multiply(matrix, turn.columns(part), accuracy)
+                assign(own, kernels(columns).column_dots(residual, columns))
+                add_columns(residual, columns, fused(np.negative, own))
+                add_columns(fields, residual, h.slope(own))
+                kept.columns(part).fill(residual)
+            assign(lagrangian[:, part], multiply(turn, fields, 0.5 * error))
         # The orbitals of the last point may have been far less local than these.
-        self.sensitivity = sensitivity(h, own)
+        self.sensitivity = sensitivity(h, diagonals)
         if accuracy * self.sensitivity > 2 * error:
             return self.at(rotation, h, error)
-        fields = Panels.of(fields)
-        lagrangian = multiply(turn, fields, 0.5 * error)
-        fused(lambda w, d: (w * d).sum(0), h.slope(own), own, out=diagonal_of(lagrangian))
-        common = {"rotation": rotation, "h": h, "diagonals": own.T, "error": error}
+        fused(
+            lambda w, d: (w * d).sum(0), h.slope(diagonals), diagonals, out=diagonal_of(lagrangian)
+        )
+        common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
         return BandedPoint(operators=self, half=residuals, lagrangian=lagrangian, **common)  # type: ignore[arg-type]
 
     def value(self, rotation: Array, h: HFunction) -> float:

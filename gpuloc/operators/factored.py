@@ -1,5 +1,6 @@
 """Low-rank operators o_F = sym(X_Fᵀ Y_F), where X_F and Y_F are the rows of segment F."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpuloc.device import (
     ordered_map,
     packed,
 )
-from gpuloc.device.panels import gather_blocks
+from gpuloc.device.panels import gather_blocks, part_of, strips
 from gpuloc.device.passes import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
@@ -72,13 +73,24 @@ class Factored:
         if error and self._sensitivity[0] is not h:
             # Populations lie between 0 and about 1.
             self._sensitivity = h, sensitivity(h, namespace(rotation).asarray([0.1, 0.4, 0.7, 1]))
-        turn = Panels.of(rotation) if error else rotation
-        factors = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
-        diagonals = kernels(rotation).segment_sums(factors[0] * factors[-1], self.bounds)
-        slope, lagrangian = gather(h.slope(diagonals), self.owners), None
-        for own, other in zip(factors, factors[::-1], strict=True):
-            share = 1 / len(factors)
-            lagrangian = multiply(own, slope * other, 0.5 * error, scale=share, onto=lagrangian)
+        xp, n, share = namespace(rotation), self.n, 1 / len(self.transposes)
+        factors = [xp.empty((len(self.owners), n)) for _ in self.transposes]
+        diagonals, parts = xp.empty((len(self.table), n)), strips(xp, len(self.owners), n)
+        for part in parts:
+            turn = Panels.of(rotation[:, part]) if error else rotation[:, part]
+            own = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
+            assign(
+                diagonals[:, part], kernels(rotation).segment_sums(own[0] * own[-1], self.bounds)
+            )
+            for factor, columns in zip(factors, own, strict=True):
+                assign(factor[:, part], columns)
+        sides, lagrangian = [Panels.of(f) if error else f for f in factors], xp.empty((n, n))
+        for part in parts:
+            slope, columns = gather(h.slope(diagonals[:, part]), self.owners), None
+            for side, other in zip(sides, factors[::-1], strict=True):
+                weighted = fused(np.multiply, slope, other[:, part])
+                columns = multiply(side, weighted, 0.5 * error, scale=share, onto=columns)
+            assign(lagrangian[:, part], columns)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
         return FactoredPoint(operators=self, factors=factors, lagrangian=lagrangian, **common)
 
@@ -157,26 +169,35 @@ class FactoredPoint(Point):
 
     def hessian(self, dtype: Any) -> Product:
         source, kernel, sides = self.operators, kernels(self.rotation), len(self.factors)
-        panels = Panels.of if self.n > LARGE else lambda matrix: matrix
+        single = np.dtype(dtype) == np.float32
+        panels = partial(Panels.of, precise=not single) if self.n > LARGE else lambda matrix: matrix
         factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
-        slope = gather(fused(lambda w: 2 / sides * w, self.slopes.T), source.owners)
+        slopes = fused(lambda w: 2 / sides * w, self.slopes.T)
         curvature = fused(lambda c: 4 / sides**2 * c, self.h.curvature(self.diagonals.T))
         shared = panels(with_transpose(self.lagrangian, 1, -1))
         largest = 2 * sensitivity(self.h, self.diagonals) if self.n > LARGE else 1.0
 
-        def product(step: Array, error: "float | Array" = 0.0) -> Array:
-            turn = panels(step)
+        def columns(step: Array, part: slice, error: "float | Array") -> Array:
+            turn, own = panels(step[:, part]), [factor[:, part] for factor in self.factors]
             # In sym(Xᵀ Y), each factor is weighted by the other.
             turned = [multiply(transpose, turn, error / largest) for transpose in transposes][::-1]
-            change = self.factors[0] * turned[0]
+            change = fused(np.multiply, own[0], turned[0])
             if sides == 2:
-                change += self.factors[1] * turned[1]
-            response = gather(curvature * kernel.segment_sums(change, source.bounds), source.owners)
+                change += fused(np.multiply, own[1], turned[1])
+            change = fused(
+                np.multiply, curvature[:, part], kernel.segment_sums(change, source.bounds)
+            )
+            weights = gather(slopes[:, part], source.owners), gather(change, source.owners)
             out = multiply(shared, turn, error)
-            for factor, other, weighted in zip(factors, self.factors[::-1], turned, strict=True):
-                weighted *= slope
-                weighted += response * other
-                multiply(factor, weighted, error, onto=out)
+            for factor, other, moved in zip(factors, own[::-1], turned, strict=True):
+                weighted = fused(lambda a, b, w, c: a * w + b * c, moved, other, *weights)
+                multiply(factor, panels(weighted), error, onto=out)
+            return out
+
+        def product(step: Array, error: "float | Array" = 0.0) -> Array:
+            out = self.xp.empty(step.shape)
+            for part in strips(self.xp, len(source.owners), self.n):
+                assign(out[:, part], columns(step, part, part_of(error, part)))
             return with_transpose(out, -1, dtype=dtype)
 
         return product

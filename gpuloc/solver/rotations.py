@@ -18,6 +18,8 @@ from gpuloc.device.panels import FEW_COLUMNS
 
 # Up to this sum of a column's angles, 1 + K + K²/2 is near enough to orthogonal to be made so.
 _LONGEST_SERIES = 3.0
+# A product in float32 is good to about this share of its largest term.
+_SINGLE_ERROR = 3e-7
 
 
 def retract(rotation: Array, step: Array, accuracy: float) -> Array:
@@ -38,27 +40,40 @@ def retract(rotation: Array, step: Array, accuracy: float) -> Array:
         return orthogonalized(
             multiply(rotation.T, multiply(half.T, half, accuracy), accuracy), accuracy
         )
-    change = packed(step, copy=True)
+    change = step
     # No element of K² is above the square of a column's sum.
     if spread * spread > accuracy:
-        multiply(step, step, accuracy, scale=-0.5, onto=change, symmetric=True)
-    turned = multiply(rotation.T, change, accuracy, onto=packed(rotation, copy=True))
-    return orthogonalized(turned, accuracy)
+        own = Panels.of(step, precise=spread * spread * _SINGLE_ERROR > accuracy)
+        change = multiply(
+            own, own, accuracy, scale=-0.5, onto=packed(step, copy=True), symmetric=True
+        )
+        del own
+    precise = spread * _SINGLE_ERROR > accuracy
+    change = Panels.of(change, precise=precise)
+    turned = packed(rotation, copy=True)
+    multiply(Panels.of(rotation.T, precise=precise), change, accuracy, onto=turned)
+    del change
+    return _orthogonalize(turned, accuracy)
 
 
 def orthogonalized(matrix: Array, accuracy: float) -> Array:
     """The nearly orthogonal `matrix` made so to about `accuracy`, by Newton-Schulz iteration."""
+    return _orthogonalize(packed(matrix, copy=True), accuracy)
+
+
+def _orthogonalize(matrix: Array, accuracy: float) -> Array:
+    """`orthogonalized`, in place."""
     accuracy = max(accuracy, 1e-16)
     for _ in range(50):
-        excess = multiply(matrix, matrix, accuracy, symmetric=True)
-        unit = diagonal_of(excess)
-        fused(lambda squares: squares - 1, unit, out=unit)
-        panels = Panels.of(excess)
-        matrix = multiply(
-            matrix.T, panels, 2 * accuracy, scale=-0.5, onto=packed(matrix, copy=True)
-        )
-        # Each iteration squares the error.
-        if 2.5 * float(fused(lambda norms: norms.max(), panels.norms)) ** 2 < accuracy:
+        own = Panels.of(matrix, precise=accuracy < _SINGLE_ERROR)
+        excess = multiply(own, own, accuracy, symmetric=True)
+        fused(lambda squares: squares - 1, diagonal_of(excess), out=diagonal_of(excess))
+        del own
+        excess = Panels.of(excess, precise=False)
+        multiply(Panels.of(matrix.T, precise=False), excess, 2 * accuracy, scale=-0.5, onto=matrix)
+        # Each iteration squares the error, but for what float32 rounds off.
+        error = float(fused(lambda norms: norms.max(), excess.norms))
+        if error * max(2.5 * error, _SINGLE_ERROR) < accuracy:
             break
     return matrix
 
