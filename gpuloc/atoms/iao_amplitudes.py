@@ -16,7 +16,7 @@ import numpy as np
 
 from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
-from gpuloc.device import Array, fused, identity, kernels, multiply, namespace
+from gpuloc.device import Array, Panels, fused, identity, kernels, multiply, namespace
 from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
 from gpuloc.device.passes import with_transpose
 from gpuloc.integrals import moments
@@ -46,11 +46,14 @@ def iao_amplitudes(
         s_coeff = product(overlap, coeff)
         norms, within = dots(coeff, s_coeff), product(defining, s_coeff, symmetric=occupied is None)
         gram = within if occupied is None else product(defining, product(overlap, defining))
-        factor = cholesky(overlap)
-        del overlap, s_coeff
+        del s_coeff
+        factor = cholesky(overlap, overwrite=True)
+        del overlap
         cross = moments.integrals(shells, small, error=accuracy)[0]
-        overlaps, projected = product(cross, defining), solve_triangular(factor, cross)
+        overlaps = product(cross, defining)
+        projected = solve_triangular(factor, cross, overwrite=True)
         del factor, cross
+        projected = Panels.of(projected) if accuracy else projected
         metric = product(projected, projected, symmetric=True)
         del projected
 
@@ -62,20 +65,24 @@ def iao_amplitudes(
                 solve_triangular(factor, within),
             )
 
-        factor = cholesky(moments.integrals(small, small, error=accuracy)[0])
+        factor = cholesky(moments.integrals(small, small, error=accuracy)[0], overwrite=True)
         inside = solve_triangular(factor, overlaps)
         weights = product(inside, inside, symmetric=True)
         cholesky(fused(lambda a, b: a - LEAST_WEIGHT * b, weights, identity(xp, len(weights))))
-        plain = solve_triangular(factor, inside, transposed=True)
+        plain = solve_triangular(factor, inside, transposed=True, overwrite=True)
+        del factor, inside, gram
         images = product(metric, plain)
-        factor = cholesky(product(plain, images, symmetric=True))
-        del plain, inside, gram
-        images = solve_triangular(factor, images.T)
+        factor = cholesky(product(plain, images, symmetric=True), overwrite=True)
+        del plain
+        images = solve_triangular(factor, images.T, overwrite=True)
         polarized = product(images, solve_triangular(factor, weights))
         del factor, weights
         product(images, images, scale=-1.0, onto=metric, symmetric=True)
-        mixed = product(overlaps.T, fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
-        del images, overlaps
+        del images
+        mixed = Panels.of(fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
+        overlaps = Panels.of(overlaps.T)
+        mixed = product(overlaps, mixed)
+        del overlaps
         metric += with_transpose(mixed, 1)
         del mixed
         polarized = product(polarized.T, within)

@@ -26,33 +26,41 @@ def inner(first: Array, second: Array) -> Array:
     return fused(lambda a, b: (a * b).sum(), first, second)
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower triangular L with L Lᵀ = `matrix`.
+def cholesky(matrix: Array, overwrite: bool = False) -> Array:
+    """The lower triangular L with L Lᵀ = `matrix`, which `overwrite` allows to be used up.
 
     Raises:
         LinAlgError: the matrix is not clearly positive.
     """
-    xp = namespace(matrix)
+    xp, diagonal = namespace(matrix), packed(matrix.diagonal(), copy=True)
     if xp is np:
         # LAPACK reads a symmetric matrix as well in either order, which saves NumPy's copies.
-        factor = scipy.linalg.cholesky(matrix.T, lower=True, check_finite=False)
+        factor = scipy.linalg.cholesky(
+            matrix.T, lower=True, overwrite_a=overwrite, check_finite=False
+        )
     else:
         factor = xp.linalg.cholesky(matrix)
     # CuPy doesn't raise. It leaves NaN, or the pivot that failed, on the diagonal.
-    least = fused(lambda a, b: (a / np.sqrt(abs(b))).min(), factor.diagonal(), matrix.diagonal())
+    least = fused(lambda a, b: (a / np.sqrt(abs(b))).min(), factor.diagonal(), diagonal)
     if not float(least) > _SINGULAR**0.5:
         raise np.linalg.LinAlgError("the matrix is not positive")
     return factor
 
 
-def solve_triangular(factor: Array, right: Array, transposed: bool = False) -> Array:
-    """L⁻¹ or L⁻ᵀ times `right`, for a lower triangular L."""
-    options = {"trans": int(transposed), "lower": True, "check_finite": False}
-    if namespace(factor) is np:
-        return scipy.linalg.solve_triangular(factor, right, **options)
-    library = importlib.import_module("cupyx.scipy.linalg")
-    factor, right = packed(factor.T).T, packed(right.T, copy=True).T
-    return library.solve_triangular(factor, right, overwrite_b=True, **options)
+def solve_triangular(
+    factor: Array, right: Array, transposed: bool = False, overwrite: bool = False
+) -> Array:
+    """L⁻¹ or L⁻ᵀ times `right`, for a lower triangular L. With `overwrite`, it is used up."""
+    if namespace(factor) is not np:
+        library = importlib.import_module("cupyx.scipy.linalg")
+        factor, right = packed(factor.T).T, packed(right.T, copy=not overwrite).T
+        return library.solve_triangular(factor, right, int(transposed), True, overwrite_b=True)
+    # To BLAS, a matrix that lies by rows is its transpose, which is divided from the right.
+    solve, by_rows = scipy.linalg.get_blas_funcs("trsm", (factor, right)), right.flags.c_contiguous
+    options = {"lower": True, "overwrite_b": overwrite, "trans_a": transposed != by_rows}
+    if by_rows:
+        return solve(1.0, factor, right.T, side=1, **options).T
+    return solve(1.0, factor, right, **options)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -8,7 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, gather, kernels, multiply, namespace, put_rows
+from gpuloc.device import (
+    Array,
+    Panels,
+    fetch,
+    fused,
+    gather,
+    kernels,
+    multiply,
+    namespace,
+    packed,
+    put_rows,
+)
 from gpuloc.driver.guess import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
@@ -19,11 +30,22 @@ _PROBES = np.array([[0.11, 0.17, 0.23], [0.71, 0.43, 0.59]])
 _ACCURACY = 1e-6
 
 
+def _turned(job: Job, matrix: Array, rotation: Array) -> Array:
+    """`matrix @ rotation`, to the few digits that are needed here."""
+    if not job.accuracy:
+        return matrix @ rotation
+    # Screening a large matrix for a few columns would take longer than the whole product.
+    if 4 * rotation.shape[1] < len(rotation):
+        return packed(matrix @ packed(rotation, matrix.dtype), np.float64)
+    left, right = (Panels.of(m, precise=False) for m in (matrix.T, rotation))
+    return multiply(left, right, _ACCURACY)
+
+
 def populations(job: Job, rotation: Array | None = None) -> Array:
     """(atoms, n) Mulliken populations after `rotation`, with the atoms in `Shells.atom_order`."""
     sides = [job.coeff, job.rough_s_coeff]
     if rotation is not None:
-        sides = [multiply(side.T, rotation, _ACCURACY * bool(job.accuracy)) for side in sides]
+        sides = [_turned(job, side, rotation) for side in sides]
     bounds = job.device.put(job.shells.atom_bounds)
     return kernels(job.coeff).segment_sums(fused(np.multiply, *sides), bounds)
 
@@ -41,7 +63,8 @@ class Ordering:
         job, coords = self.job, self.job.mol.atom_coords()
         points = job.shells.points((coords[:, None] + _PROBES @ _frame(coords)).reshape(-1, 3))
         batch = job.budget.batch
-        return moments.overlaps(job.shells, points, job.coeff, self.accuracy, batch)
+        values = moments.overlaps(job.shells, points, job.coeff, self.accuracy, batch)
+        return packed(values, np.float32 if self.accuracy else None)
 
     def tie_breaker(self) -> Array:
         """(n, n) the bare atoms' Hamiltonians, which tell core from valence and s from p.
@@ -70,7 +93,7 @@ class Ordering:
         job, put, atoms = self.job, self.job.device.put, self.job.shells.atom_order
         bias = put(1 + 1e-3 * irregular(job.mol.natm)[atoms])[:, None]
         shares = fused(np.multiply, populations(job, rotation), bias)
-        values = multiply(self.probes.T, rotation, self.accuracy)
+        values = _turned(job, self.probes, rotation)
         leading, share, size, skew = fetch(
             fused(lambda shares: shares.argmax(0), shares),
             fused(lambda shares: shares.max(0), shares),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
-from gpuloc.device import Array, Budget
+from gpuloc.device import Array, Budget, identity
 from gpuloc.driver import guess
 from gpuloc.driver.basis import Basis, LocalBasis, are_local
 from gpuloc.driver.communicator import Communicator
@@ -56,16 +56,20 @@ def _localize(
 
     with state.timed("start"):
         basis = _basis(job, plan, given)
-        ordering = Ordering(basis.job)
-        orient = FUNCTIONALS[method].degenerate and options.start == "auto"
-        ties = ordering.tie_breaker() if orient else None
 
     with state.timed("integrals"):
         options.tell("integrals", "building the operators")
         built = ranks.build(plan, basis.job)
 
+    with state.timed("ordering"):
+        ordering = Ordering(basis.job)
+        orient = FUNCTIONALS[method].degenerate and options.start == "auto"
+        ties = ordering.tie_breaker() if orient else None
+
+    def own_orbitals() -> Array:
+        return basis.inward(identity(xp, job.n), given)
+
     # A restart never ends lower than the localized orbitals that it was given.
-    own_orbitals = partial(basis.inward, xp.eye(job.n), given)
     restart = options.start != "random" and job.n > 1 and given != are_local(job)
     with state.expressed_in(*(partial(f, keep_order=given) for f in (basis.inward, basis.outward))):
         result = search(
@@ -104,12 +108,12 @@ def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array
 
     def start(number: int) -> Array:
         if job.n < 2:
-            return xp.eye(job.n)
+            return identity(xp, job.n)
         options.tell("start", "finding local orbitals")
         if options.start == "auto" and not number:
-            return xp.eye(job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
+            return identity(xp, job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
         given = options.start == "given" and not number
-        rotation = xp.eye(job.n) if given else options.random_rotation(xp, job.n, number)
+        rotation = identity(xp, job.n) if given else options.random_rotation(xp, job.n, number)
         rotation = basis.inward(rotation, keep_order=given)
         # Orbitals that are far from the local basis would make every screened product a full one.
         local = float((rotation * rotation).max(0).mean()) > 0.5

@@ -114,7 +114,8 @@ class BandedPoint(DensePoint):
 
     def release(self) -> None:
         super().release()
-        self.half = None
+        # Only the gradient and the numbers that come with it are made from the Lagrangian.
+        self.half, self.lagrangian = None, None if "_numbers" in vars(self) else self.lagrangian
 
     def _rotated(self, dtype: Any) -> Array:
         """(r, n, n) the rotated matrices with their diagonals zeroed.
@@ -149,6 +150,8 @@ class BandedPoint(DensePoint):
             self._rotated(dtype) if precise else self.off,
         )
         curvatures, distances = self.h.curvature(self.diagonals).T, packed(self.distances, dtype)
+        # A protein's peak memory comes with these products, which need none of the rest.
+        self.release()
         shared = kernel.weighted_sum(off, packed(slopes, dtype))
         shared = Panels.of(with_transpose(packed(shared, np.float64), 1, -0.5), precise=precise)
         panels = [Panels.of(matrix, precise=precise) for matrix in off]

@@ -20,6 +20,7 @@ from gpuloc.device import (
     namespace,
     normal_noise,
     packed,
+    put_rows,
 )
 from gpuloc.device.linalg import row_space
 from gpuloc.operators import HFunction, Point
@@ -82,21 +83,25 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
     lists = (
         [list(range(n))] if n <= SWEEPS.single_block else pack(cluster(_urgency(point), size), size)
     )
-    rows, turned, kept = packed(point.rotation.T), [], []
+    rows, kept = packed(point.rotation.T, copy=True), []
     for groups in batches(xp, lists, point.block_width, batch):
         turn = _sweep_blocks(point, groups, np.float64 if n <= LARGE else np.float32)
         block_rows = packed(turn.swapaxes(1, 2)) @ gather(rows, groups.members)
-        turned.append(gather(block_rows.reshape(-1, n), groups.live))
+        block_rows = gather(block_rows.reshape(-1, n), groups.live)
+        put_rows(rows, gather(groups.members.reshape(-1), groups.live), block_rows)
+        del block_rows
         kept.append(gather(packed(turn.diagonal(0, 1, 2)).reshape(-1), groups.live))
-    rows = gather(joined(turned), xp.asarray(np.argsort(np.concatenate(lists))))
     return packed(rows.T), 1 - float(fused(lambda own: (own * own).sum(), joined(kept))) / n
 
 
 def _urgency(point: Point) -> Array:
     """Each pair's angle, as estimated from the gradient and the orbitals' unlikeness."""
-    floor = 1e-3 * point.roundoff**0.5
+    floor = max(1e-3 * point.roundoff**0.5, 1e-30)
     return fused(
-        lambda g, d: (abs(g) + 0.1 * floor) / (abs(d) + floor), point.gradient, point.distances
+        lambda g, d: (
+            (abs(g.astype(np.float32)) + 0.1 * floor) / (abs(d.astype(np.float32)) + floor)
+        ),
+        *(point.gradient, point.distances),
     )
 
 
