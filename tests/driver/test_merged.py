@@ -1,5 +1,7 @@
 """Where NPL's maximum holds two bonds as their sum and difference, the user is told what to do."""
 
+import warnings
+
 import pytest
 from pyscf import gto, scf
 
@@ -32,6 +34,7 @@ def test_merged_bonds_are_named_and_the_advice_parts_them(make, atoms, count):
 
 
 @pytest.mark.parametrize("name", ["water", "ethene", "formaldehyde", "benzene"])
-def test_sigma_and_pi_bonds_and_lone_pairs_draw_no_warning(name, recwarn):
-    assert gpuloc.localize(*occupied(name)).stable
-    assert not [w for w in recwarn if issubclass(w.category, gpuloc.GpulocWarning)]
+def test_sigma_and_pi_bonds_and_lone_pairs_draw_no_warning(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", gpuloc.GpulocWarning)
+        assert gpuloc.localize(*occupied(name)).stable

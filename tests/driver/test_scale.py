@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from pyscf import gto, scf
+from scipy.linalg import expm
 
 import gpuloc
 from gpuloc.device import memory
@@ -103,3 +104,15 @@ def test_a_region_that_holds_no_orbital_warns_and_is_empty():
     with pytest.warns(gpuloc.GpulocWarning, match="none of these 1 orbitals"):
         result = gpuloc.localize(mf.mol, mf.mo_coeff[:, :1], around=1, radius=2)
     assert result.region == () and abs(result.rotation) == pytest.approx(1)
+
+
+@pytest.mark.slow
+def test_the_plain_sweep_converges_on_screened_operators():
+    mol, fragments = peptide()[0], [list(range(k, peptide()[0].natm, 6)) for k in range(6)]
+    best = gpuloc.localize(mol, whole("pm").mo_coeff[:, :152], fragments=fragments).mo_coeff
+    noise = np.random.default_rng(0).normal(0, 3e-4, (152, 152))
+    options = {"solver": "sequential", "start": "given", "max_steps": 3}
+    with pytest.warns(gpuloc.ConvergenceWarning):
+        swept = gpuloc.localize(mol, best @ expm(noise - noise.T), fragments=fragments, **options)
+    assert swept.storage == "screened"
+    assert swept.gradient_norm < 0.05 * swept.history[0].gradient_norm
