@@ -1,6 +1,6 @@
 """Launching the kernels through CuPy. `cpu` defines what each computes, and none waits."""
 
-import importlib
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,7 +13,7 @@ from gpuloc.device.formulas import assign, fused, packed
 
 
 def _cupy() -> Any:
-    return importlib.import_module("cupy")
+    return sys.modules["cupy"]
 
 
 @cache

@@ -15,6 +15,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -134,7 +135,7 @@ def _cuda_function(source: str, name: str, gpu: int) -> Any:
 
 def cuda_kernel(source: str, name: str) -> Any:
     """A kernel of `source`, for the current GPU."""
-    return _cuda_function(source, name, importlib.import_module("cupy").cuda.runtime.getDevice())
+    return _cuda_function(source, name, sys.modules["cupy"].cuda.runtime.getDevice())
 
 
 def launch(source: str, name: str, threads: int, *arguments: Any, block: int = _BLOCK) -> None:

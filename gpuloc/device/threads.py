@@ -28,7 +28,7 @@ def _blas() -> list[Any]:
 
 def thread_count() -> int:
     """The threads that BLAS may use now, which gpuloc's own CPU kernels use too."""
-    return int(max((pool.num_threads for pool in _blas()), default=os.cpu_count() or 1))
+    return int(max((pool.num_threads for pool in _blas()), default=0) or os.cpu_count() or 1)
 
 
 def serial_blas() -> AbstractContextManager[Any]:

@@ -43,6 +43,7 @@ _WORDS = _CODE + 2 * _MOST_STEPS
 _PROGRAM = np.dtype([("words", np.int64, (_WORDS,))])
 # A reduction is shared out until it has about this many threads, which fill a large card.
 _THREADS = 1 << 16
+_Numbers = tuple[int, ...]
 
 
 class Term(NDArrayOperatorsMixin):
@@ -168,7 +169,7 @@ class Trace:
             return found if out is None else Trace(self.xp).run(lambda a: a, (found,), out)
         out = self.xp.empty(shape, term.dtype) if out is None else out
         self.operands[0] = out, self.place >= 0
-        self._launch(shape, list(range(len(shape))), math.prod(shape))
+        self._launch(shape, tuple(range(len(shape))), math.prod(shape))
         return out
 
     def _reduce(self, name: str, axis: int | None, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -186,7 +187,7 @@ class Trace:
         splits = 1 if name == "argmax" else max(1, splits)
         out = self.xp.empty((*kept_shape, splits), dtype if splits == 1 else np.float64)
         self.operands[0] = out, True
-        order = kept + [k for k in axes if k not in kept]
+        order = (*kept, *(k for k in axes if k not in kept))
         self._launch(shape, order, results, length, team, splits, _REDUCTIONS.index(name))
         if splits == 1:
             return out.reshape(kept_shape)
@@ -195,7 +196,7 @@ class Trace:
     def _launch(
         self,
         shape: tuple[int, ...],
-        order: list[int],
+        order: _Numbers,
         results: int,
         length: int = 1,
         team: int = 1,
@@ -203,26 +204,44 @@ class Trace:
         reduction: int = 0,
     ) -> None:
         """Run the program over `shape`, with its axes taken in this `order`."""
-        sizes = len(shape), len(self.operands), len(self.code)
-        if sizes[0] > _MOST_AXES or sizes[1] > _MOST_OPERANDS or sizes[2] > _MOST_STEPS:
-            raise ValueError(f"a formula has too many axes, arrays or steps: {sizes}")
         if not results:
             return
-        unused = [0] * (_MOST_AXES - len(shape))
-        words = [results, length, team, splits, reduction, len(shape), len(self.code), self.place]
-        words += [shape[k] for k in order] + unused
-        for array, flat in self.operands:
-            strides, size = [0] * len(shape), array.itemsize
-            if not flat:
-                own = zip(array.strides, array.shape, strict=True)
-                strides[len(shape) - array.ndim :] = [s // size if n > 1 else 0 for s, n in own]
-            words += [array.data.ptr, _TYPES[array.dtype], *[strides[k] for k in order], *unused]
-        program = np.zeros(_WORDS, np.int64)
-        program[: len(words)] = words
-        program[_CODE : _CODE + len(self.code)] = self.code
-        constants = program[_CODE + _MOST_STEPS :].view(np.float64)
+        operands = tuple(
+            (array.dtype, (), ()) if flat else (array.dtype, array.shape, array.strides)
+            for array, flat in self.operands
+        )
+        head = (results, length, team, splits, reduction, len(shape), len(self.code), self.place)
+        program = _program(head, shape, order, operands, tuple(self.code)).copy()
+        for number, (array, _) in enumerate(self.operands):
+            program[_HEAD + number * (2 + _MOST_AXES)] = array.data.ptr
+        constants = program.view(np.float64)
         for step, value in self.constants.items():
-            constants[step] = value
+            constants[_CODE + _MOST_STEPS + step] = value
         block = team if team > 1 else 128
         grid = -(-results * team * splits // block)
         native.cuda_kernel("formulas", "formula")((grid,), (block,), (program.view(_PROGRAM),))
+
+
+@lru_cache(maxsize=2048)
+def _program(
+    head: _Numbers,
+    shape: _Numbers,
+    order: _Numbers,
+    operands: tuple[tuple[Any, _Numbers, _Numbers], ...],
+    code: _Numbers,
+) -> np.ndarray:
+    """The words of the kernel's `Program`, with its addresses and constants left out."""
+    sizes = len(shape), len(operands), len(code)
+    if sizes[0] > _MOST_AXES or sizes[1] > _MOST_OPERANDS or sizes[2] > _MOST_STEPS:
+        raise ValueError(f"a formula has too many axes, arrays or steps: {sizes}")
+    unused = [0] * (_MOST_AXES - len(shape))
+    words = [*head, *(shape[k] for k in order), *unused]
+    for dtype, own_shape, own_strides in operands:
+        strides = [0] * (len(shape) - len(own_shape))
+        strides += [
+            s // dtype.itemsize * (n > 1) for s, n in zip(own_strides, own_shape, strict=True)
+        ]
+        words += [0, _TYPES[dtype], *(strides[k] for k in order), *unused]
+    program = np.zeros(_WORDS, np.int64)
+    program[: len(words)], program[_CODE : _CODE + len(code)] = words, code
+    return program
