@@ -114,7 +114,9 @@ class Point(ABC):
         """D_ij = Σ_F (w_iF − w_jF)(d_iF − d_jF): how unlike two orbitals are to the functional."""
         error = _DISTANCE_ERROR * self.scale * (min(self.diagonals.shape) > LARGE)
         slopes, diagonals = self._distance_factors()
-        cross = multiply(slopes.T, diagonals.T, error)
+        cross = multiply(
+            slopes.T, diagonals.T, error, symmetric=bool(error) and self.h.exponent == 2
+        )
         return with_transpose(cross, 1, -1, shifts=cross.diagonal())
 
     def _distance_factors(self) -> tuple[Array, Array]:
