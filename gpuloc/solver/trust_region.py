@@ -276,7 +276,7 @@ class TrustRegion:
                 model = NearModel.at(point, self.zero_curvature, self.settings.batch)
             links = Links.of(point, model if isinstance(model, NearModel) else None)
             resolution = max(2 * self.tolerance, 10 * point.roundoff)
-            rotation = search.round(point, links, resolution, point.n > LARGE)
+            rotation = search.round(point, links, resolution, self._screened)
         del model
         if rotation is not None and move:
             trial = self._at(rotation, point.error)
