@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, gather, like, select, to_host
+from gpuloc.device import Array, Budget, gather, like, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
@@ -16,18 +16,18 @@ from gpuloc.driver.merged import warn_if_merged
 from gpuloc.driver.options import Options, Progress, above, choice, h_function
 from gpuloc.driver.pipeline import localize_job
 from gpuloc.driver.region import atoms_within, localize_region
-from gpuloc.driver.search import empty_result, warn_if_short
+from gpuloc.driver.search import empty_result, warn_if_short, with_smaller_batches
 from gpuloc.driver.subspaces import check_valence
 from gpuloc.errors import InputError
 from gpuloc.functionals import CHARGES, FUNCTIONALS, METHODS, Job
+from gpuloc.integrals.moments import SCREENED_AOS
 from gpuloc.integrals.shells import Shells
 from gpuloc.operators import Operators
 from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
 
-# A job with more AOs than this, or with a large set of orbitals, screens its products.
-_SCREENED_AOS = 600
-# The operators' elements are then good to this share of the gradient's tolerance.
+# A job with many AOs or many orbitals screens its products. The operators' elements are then good
+# to this share of the gradient's tolerance.
 _ELEMENT_ERROR = 1e-5
 
 
@@ -144,37 +144,40 @@ def localize(
         nao, n = orbitals.shape
         work = 4.0 * n * n * nao * {"npl": own.natm / 4, "er": nao, "vn": nao}.get(method, 1)
         place = select(device, work, near=mo_coeff, rank=ranks.local_rank)
+
+    def checked_job(budget: Budget) -> Job:
+        """The job, with its orbitals on the device and shown to be orthonormal."""
+        shells = Shells.of(own, place)
+        order, screened = place.put(shells.order), n > LARGE or nao > SCREENED_AOS
+        job = Job(
+            mol=own,
+            shells=shells,
+            coeff=gather(place.put(orbitals), order),
+            occupied=None if defining is orbitals else gather(place.put(defining), order),
+            budget=replace(budget, available=budget.available - 12 * nao * n),
+            h=options.h,
+            fragments=atoms,
+            progress=options.tell,
+            accuracy=_ELEMENT_ERROR * min(options.tol, 1e-6) * screened,
+            charges=charges,
+            auxbasis=auxbasis,
+            rank=ranks.rank,
+            ranks=ranks.size,
+        )
+        checks.check_orthonormal(job.coeff, job.rough_s_coeff, "mo_coeff")
+        # So many virtual orbitals can't lie within the minimal basis, as IAOs check themselves.
+        if uses_iaos and occupied is None and n <= LARGE:
+            check_valence(own, to_host(orbitals))
+        if job.occupied is not None:
+            checks.check_orthonormal(job.occupied, job.over(job.occupied).rough_s_coeff, "occupied")
+        return job
+
     ranks.share(place)
     with ranks.together():
         budget = options.budget(place)
-        budget.require(_input_bytes(nao, n, budget.batch), "the input")
+        budget.require(needed := _input_bytes(nao, n, budget.batch), "the input")
         with place:
-            shells = Shells.of(own, place)
-            order = place.put(shells.order)
-            screened = n > LARGE or nao > _SCREENED_AOS
-            job = Job(
-                mol=own,
-                shells=shells,
-                coeff=gather(place.put(orbitals), order),
-                occupied=None if defining is orbitals else gather(place.put(defining), order),
-                budget=replace(budget, available=budget.available - 12 * nao * n),
-                h=options.h,
-                fragments=atoms,
-                progress=options.tell,
-                accuracy=_ELEMENT_ERROR * min(options.tol, 1e-6) * screened,
-                charges=charges,
-                auxbasis=auxbasis,
-                rank=ranks.rank,
-                ranks=ranks.size,
-            )
-            checks.check_orthonormal(job.coeff, job.rough_s_coeff, "mo_coeff")
-            # So many virtual orbitals can't lie within the minimal basis, as IAOs check themselves.
-            if uses_iaos and occupied is None and n <= LARGE:
-                check_valence(own, to_host(orbitals))
-            if job.occupied is not None:
-                checks.check_orthonormal(
-                    job.occupied, job.over(job.occupied).rough_s_coeff, "occupied"
-                )
+            job = with_smaller_batches(checked_job, needed, budget, place)
     with place:
         result = _run(job, method, options, region, ranks, (orbitals, defining))
         rotation = place.put(result.rotation)
@@ -182,7 +185,7 @@ def localize(
         # Within a fragment, and at a minimum, bonds are meant to mix.
         if method == "npl" and result.stable and n > 1 and fragments is None and not minimize:
             warn_if_merged(job, rotation, coeff, result.region)
-        coeff = gather(coeff, place.put(np.argsort(shells.order)))
+        coeff = gather(coeff, place.put(np.argsort(job.shells.order)))
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
     warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)

@@ -15,6 +15,8 @@ MOMENTS = 5
 _PYSCF = ("int1e_ovlp", "int1e_r", "int1e_r2")
 # Integrals below this are beyond float64, beside those of size 1.
 _ROUNDING = 1e-16
+# With no more AOs than this, screening their matrices would cost digits and save no time.
+SCREENED_AOS = 600
 
 
 def integrals(
@@ -78,6 +80,7 @@ def overlaps(shells: Shells, other: Shells, coeff: Array, error: float, batch: i
 
 def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
     """(5, n, n) all the operators over the orbitals `coeff`, each element good to `error`."""
+    error *= shells.nao > SCREENED_AOS
     orbitals, n = Panels.of(coeff) if error else coeff, coeff.shape[1]
     out = shells.device.xp.zeros((MOMENTS, n, n))
     for rows, slab in slabs(shells, shells, MOMENTS, error, max(batch, 48 * shells.nao * n // 4)):

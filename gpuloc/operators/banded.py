@@ -34,7 +34,8 @@ from gpuloc.operators.protocol import (
 
 # The off-diagonal elements in float32 are good to this share of the largest of them.
 _STEERING = 1e-7
-# The elements that the reported value is summed from are good to this share of the largest.
+# The elements that the reported value is summed from are good to this share of the largest,
+# or to rounding in a set so small that this takes no longer.
 _VALUE_ERROR = 3e-13
 
 
@@ -101,7 +102,8 @@ class Banded:
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
         if self._exact[0] is not rotation:
-            turn, dots, error = Panels.of(rotation), kernels(rotation).column_dots, _VALUE_ERROR
+            turn, dots = Panels.of(rotation), kernels(rotation).column_dots
+            error = _VALUE_ERROR * (self.n > 2 * LARGE)
             halves = (multiply(panels, turn, error * self.largest) for panels in self.matrices)
             self._exact = rotation, joined([dots(half, rotation)[None] for half in halves])
         return self._exact[1]

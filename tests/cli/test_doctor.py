@@ -45,7 +45,9 @@ def test_with_a_gpu_it_checks_and_times_every_kernel_and_functional(capsys):
     status, text, verdict = report(capsys)
     assert status == 0, text
     assert "passed on cuda:0" in verdict and " free, driver" in verdict
-    kernels = [f"{n} {d}" for n in doctor.samples.samples(float, 2, 1) for d in cuda.C_TYPES]
+    kernels = [
+        f"{n} {d}" for n in doctor.samples.samples(float, 2, 1) for d in doctor.samples.TOLERANCE
+    ]
     for label in (*kernels, *METHODS):
         line = next(line for line in text.splitlines() if line.startswith(f"ok      {label} "))
         assert "ms on cuda:0" in line and "ms on cpu" in line
