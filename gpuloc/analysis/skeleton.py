@@ -110,11 +110,14 @@ class Skeleton:
         stretch = distances / (self._radii + self._radii[metal])
         near = np.flatnonzero((stretch < _STRETCH) & (self.numbers > 0)).tolist()
         near.remove(metal)
-        return tuple(
-            a
-            for a in near
-            if not any(self.bonded(a, b) and stretch[b] < 0.85 * stretch[a] for b in near)
-        )
+
+        def is_behind(atom: int) -> bool:
+            nearer = [b for b in near if self.bonded(atom, b) and stretch[b] < stretch[atom]]
+            # The centre of a chelating carboxylate or nitrate is hardly farther than its donors.
+            chelating = np.isin(self.numbers[nearer], (7, 8, 16)).sum() > 1
+            return bool(chelating) or any(stretch[b] < 0.85 * stretch[atom] for b in nearer)
+
+        return tuple(atom for atom in near if not is_behind(atom))
 
     def donor_groups(self, metal: int) -> list[np.ndarray]:
         """A metal's non-metal donors; those bonded together, as in a Cp ring, are one group."""

@@ -125,6 +125,12 @@ def test_the_axes_are_the_textbooks(bonds, geometry, x_along):
     assert np.cos(4 * np.arctan2(x[1], x[0])) == pytest.approx(np.cos(np.radians(4 * x_along)))
 
 
+def test_a_chelating_carboxylate_binds_by_its_oxygens_and_an_allyl_by_all_its_carbons():
+    formate = gto.M(atom="Ca 0 0 0; O 1.1 0 2.14; O -1.1 0 2.14; C 0 0 2.75; H 0 0 3.85", spin=1)
+    allyl = gto.M(atom="Ni 0 0 0; C 1.2 0 1.6; C -1.2 0 1.6; C 0 .7 1.95", verbose=0)
+    assert [Skeleton(mol, None).ligands(0) for mol in (formate, allyl)] == [(1, 2), (1, 2, 3)]
+
+
 def test_a_covalent_bond_hides_no_d_orbital():
     """A filled d orbital is turned into a ligand's lone pair until its shares are a bond's."""
     localized = state("PdCl4")
