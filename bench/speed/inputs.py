@@ -101,7 +101,13 @@ def all_electron(checkpoint):
         return target
     small, valence = read(checkpoint)
     atoms = [(small.atom_pure_symbol(a), small.atom_coord(a)) for a in range(small.natm)]
-    options = {"atom": atoms, "unit": "Bohr", "charge": small.charge, "verbose": 0}
+    options = {
+        "atom": atoms,
+        "unit": "Bohr",
+        "charge": small.charge,
+        "spin": small.spin,
+        "verbose": 0,
+    }
     large, minimal = gto.M(basis="def2-svp", **options), gto.M(basis="minao", **options)
     pairs = (large.atom_charges() - small.atom_charges()) // 2
     labels = minimal.ao_labels(fmt=False)
@@ -116,8 +122,9 @@ def all_electron(checkpoint):
     overlap = large.intor("int1e_ovlp")
     targets = np.hstack([gto.intor_cross("int1e_ovlp", large, minimal)[:, cores], cross])
     projected = np.linalg.solve(overlap, targets)
-    # Cholesky keeps the cores, which come first, as they are.
+    # Cholesky keeps the cores, which come first, as they are, and the open shells apart.
     factor = np.linalg.cholesky(projected.T @ targets)
     coeff = np.linalg.solve(factor, projected.T).T
-    write(target, large, coeff, np.full(coeff.shape[1], 2.0))
+    occ = lib.chkfile.load(str(checkpoint), "scf/mo_occ")
+    write(target, large, coeff, np.append(np.full(len(cores), 2.0), occ[occ > 0.5]))
     return target

@@ -150,6 +150,8 @@ def test_any_frames_that_are_written_are_read_back(read, numbers, count, gap, st
     assert np.allclose([frame.coords for frame in found], frames, atol=1e-6)
 
 
+# Damage can make a metal of an atom, whose spin is then said to be a guess.
+@pytest.mark.filterwarnings("ignore:the spin is taken as")
 @settings(seeded, max_examples=250)
 @given(
     st.sampled_from([WATER * 2, peptide()]),

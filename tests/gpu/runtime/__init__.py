@@ -72,6 +72,7 @@ def install():
     machine.reset((1 << 20,) * MOST_GPUS)
     cupy.cuda.get_current_stream()
     cupy.empty(1)
+    kernels.compile_module("")
     cupy.get_default_memory_pool().free_all_blocks()
     machine.reset()
     return cupy
