@@ -21,13 +21,14 @@ CLAIMS = {
     6: metals.iron_sulfur,
     7: tails.tails_and_h,
     8: survey.complexes,
+    9: survey.pyscf_localizers,
 }
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.validation", description=__doc__)
     add = parser.add_argument
-    add("claims", nargs="*", type=int, help="numbers from 1 to 8 (all)")
+    add("claims", nargs="*", type=int, help="the page's sections, from 1 to 9 (all)")
     add("--skip-scf", action="store_true", help="leave out whatever needs an SCF not yet cached")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--fresh", action="store_true", help="redo the localizations and pictures, but no SCF")

@@ -1,5 +1,6 @@
-"""Claim 8: every geometry, with four of gpuloc's methods and two of PySCF's."""
+"""Claim 8: every geometry, with four of gpuloc's methods; and section 9, with two of PySCF's."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from statistics import median
 from typing import Any
@@ -11,9 +12,9 @@ from bench.validation.runs import METHODS, SAME_VALUE, Bench, bonds, d_orbitals,
 from bench.validation.states import SMALL, Missing, molecule
 
 STARTS = 5
-_LOOSE = 1e-3  # PySCF stops at a looser gradient, so its L counts as the same within this.
+_LOOSE = 1e-3  # PySCF stops at a looser gradient, so a gain below this doesn't count.
+_TOTALS = ("Method", "Converged", "At a maximum", "Median s", "Clean d", "With bent bonds")
 OURS = ("npl", "ndl", "ibo", "boys")
-COLUMNS = (*(METHODS[m] for m in OURS), *(f"PySCF {METHODS[m]}" for m in peers.PEERS))
 # Each geometry's name and its metals' formal oxidation states, model-labelled from the formula.
 FORMAL = {
     "acetylacetone": ("acetylacetone", []),
@@ -52,18 +53,25 @@ Runs = dict[str, list[Any]]  # By column: the default start, and then any random
 
 
 def _runs(bench: Bench, name: str) -> Runs:
-    """Each start is a call of its own, so that each one's convergence is seen."""
+    """The methods that are not missing. Each start is a call of its own, to see its convergence."""
     runs = {}
     for method in OURS:
-        runs[METHODS[method]] = [
-            bench.run(name, method),
-            *(bench.random_start(name, method, seed) for seed in range(1, STARTS)),
-        ]
-    for method in peers.PEERS:
-        runs[f"PySCF {METHODS[method]}"] = [
-            bench.item(f"{name}-pyscf-{method}", lambda m=method: peers.run(bench.states[name], m))
-        ]
+        with suppress(Missing):
+            runs[METHODS[method]] = [
+                bench.run(name, method),
+                *(bench.random_start(name, method, seed) for seed in range(1, STARTS)),
+            ]
     return runs
+
+
+def _by_size(bench: Bench) -> dict[str, Any]:
+    mols = {name: molecule(path) for name, path in bench.states.geometries().items()}
+    return dict(sorted(mols.items(), key=lambda item: item[1].nao))
+
+
+def _count(flags: Iterable[Any]) -> str:
+    flags = [bool(flag) for flag in flags]
+    return f"{sum(flags)} of {len(flags)}"
 
 
 def _finished(run: Any) -> bool:
@@ -75,10 +83,9 @@ def _short(run: Any) -> bool:
 
 
 def _at_best(runs: Runs, column: str) -> list[bool]:
-    """Whether each start reached the highest L of gpuloc's starts, or a higher one."""
-    best = max(run.value for run in runs[column.removeprefix("PySCF ")])
-    within = _LOOSE if column.startswith("PySCF") else SAME_VALUE
-    return [_finished(run) and run.value > best - within for run in runs[column]]
+    """Whether each start reached the highest L of all."""
+    best = max(run.value for run in runs[column])
+    return [run.value > best - SAME_VALUE for run in runs[column]]
 
 
 def _purity(run: Any) -> float | None:
@@ -122,47 +129,68 @@ def _states(values: list[float | None]) -> str:
 
 
 def _totals(done: list[Runs], column: str) -> list[str]:
-    def count(flags: Any) -> str:
-        flags = [bool(flag) for flag in flags]
-        return f"{sum(flags)} of {len(flags)}"
-
     every = [run for runs in done for run in runs[column]]
     first = [runs[column][0] for runs in done]
     purities = [_purity(run) for run in first if _finished(run)]
     return [
         column,
-        count(run.converged for run in every),
-        count(run.stable and not _short(run) for run in every),
+        _count(run.converged for run in every),
+        _count(run.stable and not _short(run) for run in every),
         f"{median(run.seconds for run in first):.1f}",
-        "–" if column == "PySCF PM" else count(_at_best(runs, column)[0] for runs in done),
-        "–" if "PySCF" in column else count(all(_at_best(runs, column)) for runs in done),
-        count(purity >= CLEAN for purity in purities if purity is not None),
-        count(_bent(run) for run in first if _finished(run)),
+        _count(purity >= CLEAN for purity in purities if purity is not None),
+        _count(_bent(run) for run in first if _finished(run)),
     ]
 
 
+def _search_totals(done: list[Runs], column: str) -> list[str]:
+    reached = [_at_best(runs, column) for runs in done]
+    return [
+        column,
+        _count(starts[0] for starts in reached),
+        _count(not any(starts[1:]) for starts in reached),
+        _count(start for starts in reached for start in starts[1:]),
+    ]
+
+
+def pyscf_localizers(bench: Bench) -> str:
+    done, rows = [], []
+    for name in _by_size(bench):
+        runs = {
+            f"PySCF {METHODS[m]}": [
+                bench.item(f"{name}-pyscf-{m}", lambda n=name, m=m: peers.run(bench.states[n], m))
+            ]
+            for m in peers.PEERS
+        }
+        done.append(runs)
+        cells = [(_search_cell(runs, c), _chemistry_cell(runs[c][0])) for c in runs]
+        rows.append([FORMAL.get(name, [name])[0], *(cell for both in cells for cell in both)])
+    header = ("Complex", "PM, s", "PM, d weight / bent", "Boys, s", "Boys, d weight / bent")
+    totals = table(_TOTALS, (_totals(done, column) for column in done[0]))
+    return "\n\n".join([f"On all {len(done)} geometries:", totals, table(header, rows)])
+
+
 def complexes(bench: Bench) -> str:
-    mols = {name: molecule(path) for name, path in bench.states.geometries().items()}
+    mols = _by_size(bench)
+    found_runs = {name: _runs(bench, name + SMALL) for name in mols}
+    begun = [runs for runs in found_runs.values() if "NPL" in runs]
+    columns = [METHODS[m] for m in OURS if all(METHODS[m] in runs for runs in begun)]
     done, search, chemistry, absent, agree = [], [], [], [], []
-    for name in sorted(mols, key=lambda name: mols[name].nao):
+    for name, runs in found_runs.items():
         title, formal = FORMAL.get(name, (name, []))
-        runs = None
-        with suppress(Missing):
-            runs = _runs(bench, name + SMALL)
-        if runs is None:
+        if "NPL" not in runs:
             absent.append(title)
             continue
         done.append(runs)
         mol, metals = mols[name], runs["NPL"][0].metals
-        search.append([title, mol.spin, mol.nelec[0], *(_search_cell(runs, c) for c in COLUMNS)])
+        search.append([title, mol.spin, mol.nelec[0], *(_search_cell(runs, c) for c in columns)])
         found = [metal.oxidation_state for metal in metals]
         if formal:
             agree.append(None not in found and sorted(found) == sorted(formal))
         states = _states(found) + " †" * any(metal.warning for metal in metals)
-        cells = (_chemistry_cell(runs[column][0]) for column in COLUMNS)
+        cells = (_chemistry_cell(runs[column][0]) for column in columns)
         chemistry.append([title, _states(formal), states, *cells])
 
-    ours = [run for runs in done for method in OURS for run in runs[METHODS[method]]]
+    ours = [run for runs in done for column in columns for run in runs[column]]
     npl = [runs["NPL"][0] for runs in done]
     purities = [purity for purity in map(_purity, npl) if purity is not None]
 
@@ -185,20 +213,22 @@ def complexes(bench: Bench) -> str:
         ),
         verdict("NPL bends no ligand's bond", [not _bent(run) for run in npl], "geometries"),
     ]
-    missing = f"{ABSENT.capitalize()}: {', '.join(absent)}." if absent else ""
+    lacking = [*absent, *(METHODS[m] for m in OURS if METHODS[m] not in columns)]
+    missing = f"{ABSENT.capitalize()}: {', '.join(lacking)}." if lacking else ""
     if not done:
         return section(verdicts, missing)
-    header = ("Method", "Converged", "At a maximum", "Median s", "Default start is the best")
-    header += ("All starts agree", "Clean d", "With bent bonds")
+    header = ("Method", "Default start is the best", "It beats every random start")
+    header += ("Random starts that reach the best",)
     return section(
         verdicts,
         missing,
-        table(header, (_totals(done, column) for column in COLUMNS)),
+        table(_TOTALS, (_totals(done, column) for column in columns)),
+        table(header, (_search_totals(done, column) for column in columns)),
         f"CPU seconds of the default start, and in brackets how many of the {STARTS} starts "
         "reached the highest maximum. A run is converged and stable unless it says otherwise.",
-        table(("Complex", "2S", "α orbitals", *COLUMNS), search),
+        table(("Complex", "2S", "α orbitals", *columns), search),
         f"The oxidation states found are the formal ones in {sum(agree)} of {len(agree)} "
         "complexes; † marks one on which the analysis warns. Each method's cell gives the least "
         "d weight, and then the number of bent orbitals.",
-        table(("Complex", "Formal", "Found", *COLUMNS), chemistry),
+        table(("Complex", "Formal", "Found", *columns), chemistry),
     )
