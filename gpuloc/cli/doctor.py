@@ -16,12 +16,11 @@ from pyscf import gto, lo, scf
 
 import gpuloc
 from gpuloc.cli import doctor_benchmark
-from gpuloc.device import Device, cpu, cuda, samples, select, to_host
+from gpuloc.device import Device, coulomb, cpu, cuda, samples, select, to_host
 from gpuloc.device.devices import NoGpuError
 from gpuloc.device.memory import format_size
 from gpuloc.errors import DeviceError, GpulocError
 from gpuloc.functionals import METHODS
-from gpuloc.integrals import on_gpu
 
 # Each returns a line of detail, or raises.
 Check = Callable[[], str]
@@ -221,7 +220,7 @@ def _integrals(device: Device) -> str:
     mol = _small()[0]
     auxmol = df.make_auxmol(mol, "weigend")
     shells = slice(2, auxmol.nbas - 2)
-    fitted = on_gpu.three_centre(mol, auxmol, shells, device)
+    fitted = coulomb.three_centre(mol, auxmol, shells, device)
     if fitted is None:
         return "not installed, so PySCF computes the integrals"
     own = slice(*auxmol.ao_loc_nr()[[shells.start, shells.stop]])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import cuda
-from gpuloc.device.arrays import Array, to_host
+from gpuloc.device.arrays import Array, namespace, to_host
 from gpuloc.device.memory import free_host_memory, resident_memory
 from gpuloc.device.precision import full_float32
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
@@ -102,6 +102,10 @@ class Device:
     def put(self, array: Array) -> Array:
         """`array` on this device, which must be current; no copy if it is there already."""
         return self.xp.asarray(array) if self.is_gpu else to_host(array)
+
+    def reach(self, array: Any) -> Any:
+        """A user's input where this device can read it: only an array on a GPU has to move."""
+        return array if namespace(array) is np else self.put(array)
 
     def free_memory(self) -> int:
         """Bytes that can still be allocated."""

@@ -66,6 +66,11 @@ def available(source: str, array: Array) -> bool:
     return namespace(array) is not np or host_library(source) is not None
 
 
+def available_on_host(source: str, array: Array) -> bool:
+    """The same for kernels that serve the CPU alone."""
+    return namespace(array) is np and available(source, array)
+
+
 @cache
 def host_library(source: str) -> ctypes.CDLL | None:
     """The kernels of `source` for this CPU, or None if they can't be built."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace
+from gpuloc.device.arrays import Array
 from gpuloc.device.formulas import fused, packed
 
 # A matrix with fewer elements than this stays in the cache, where NumPy is as fast.
@@ -14,7 +14,7 @@ _LARGE = 30_000
 
 def _compiled(matrix: Array) -> bool:
     suits = matrix.size > _LARGE and matrix.dtype == np.float64
-    return suits and namespace(matrix) is np and native.available("passes", matrix)
+    return suits and native.available_on_host("passes", matrix)
 
 
 def add_columns(out: Array, matrix: Array, weights: Array) -> None:

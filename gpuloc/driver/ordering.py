@@ -83,9 +83,9 @@ class Ordering:
 
     def arrange(self, rotation: Array) -> Array:
         """The rotation with its columns ordered and signed."""
-        return sorted_columns(rotation, *self.convention(rotation))
+        return sorted_columns(rotation, *self.order_and_sign(rotation))
 
-    def convention(self, rotation: Array) -> tuple[np.ndarray, np.ndarray]:
+    def order_and_sign(self, rotation: Array) -> tuple[np.ndarray, np.ndarray]:
         """For some or all columns of a rotation, the numbers to sort them by and their signs.
 
         Orbitals come by their leading atom, and there by falling population.

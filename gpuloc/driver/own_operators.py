@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, fetch, like, namespace, select, to_host
+from gpuloc.device import Array, Budget, fetch, like, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import initial_state
 from gpuloc.driver.guess import irregular
@@ -62,9 +62,7 @@ def localize_operators(
     place = select(device, _work(operators), near=operators)
     with place:
         xp = place.xp
-        # A CuPy array is checked on the device that does the work, anything else on the host.
-        on_gpu = namespace(operators) is not np
-        tensor = checks.symmetric_operators(place.put(operators) if on_gpu else operators)
+        tensor = checks.symmetric_operators(place.reach(operators))
         count, n, _ = tensor.shape
         budget = options.budget(place)
         needed = Dense.bytes_needed(n, count, budget.batch) + tensor.nbytes
@@ -83,7 +81,7 @@ def localize_operators(
                     return xp.eye(n)
                 return xp.linalg.eigh((weights @ matrices.reshape(count, -1)).reshape(n, n))[1]
 
-            def convention(columns: Array) -> tuple[np.ndarray, np.ndarray]:
+            def order_and_sign(columns: Array) -> tuple[np.ndarray, np.ndarray]:
                 halves = (matrices[part] @ columns for part in dense.batches)
                 diagonals = xp.concatenate([(half * columns).sum(1) for half in halves]).T
                 key = diagonals @ weights
@@ -101,10 +99,10 @@ def localize_operators(
                 batch=budget.batch,
                 start=first,
                 rival=(lambda: xp.eye(n)) if options.start == "auto" else None,
-                convention=convention,
+                order_and_sign=order_and_sign,
             )
             if options.start != "given":
-                return arranged(result, *convention(result.rotation))
+                return arranged(result, *order_and_sign(result.rotation))
             signs = xp.where(result.rotation.diagonal() < 0, -1.0, 1.0)
             return replace(result, rotation=result.rotation * signs)
 

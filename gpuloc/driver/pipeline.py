@@ -82,13 +82,13 @@ def _localize(
             start=_starts(basis, plan, options),
             ties=ties,
             rival=own_orbitals if restart and (not given or plan.needs_local_orbitals) else None,
-            convention=ordering.convention,
+            order_and_sign=ordering.order_and_sign,
         )
     del built, ties
 
     with state.timed("ordering"):
         if not given:
-            result = arranged(result, *ordering.convention(result.rotation))
+            result = arranged(result, *ordering.order_and_sign(result.rotation))
             return replace(result, rotation=basis.outward(result.rotation))
         rotation = basis.outward(result.rotation, keep_order=True)
         return replace(result, rotation=rotation * xp.where(rotation.diagonal() < 0, -1.0, 1.0))

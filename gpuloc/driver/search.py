@@ -17,7 +17,7 @@ from gpuloc.errors import ConvergenceWarning, MemoryLimitError
 from gpuloc.functionals.job import Built
 from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
-from gpuloc.solver.rivals import Convention
+from gpuloc.solver.rivals import OrderAndSign
 
 logger = logging.getLogger(__name__)
 _Out = TypeVar("_Out")
@@ -34,12 +34,12 @@ def search(
     start: Callable[[int], Array],
     ties: Array | None = None,
     rival: Callable[[], Array] | None = None,
-    convention: Convention | None = None,
+    order_and_sign: OrderAndSign | None = None,
 ) -> Result:
     """A Result whose `mo_coeff` is still its rotation, on the device and in any order.
 
-    `solver.maximize` describes `start`, `ties`, `rival` and `convention`. Only the default start
-    searches for higher maxima: the others, and the plain sweep, stay on the one that they reach.
+    `solver.maximize` describes `start`, `ties`, `rival` and `order_and_sign`. Only the default
+    start searches for higher maxima. The others, and the plain sweep, stay where they arrive.
     """
     operators = built.operators
     logger.info("%s: %d orbitals, %s, on %s", method, operators.n, operators.storage, device.name)
@@ -52,8 +52,10 @@ def search(
         batch=batch,
     )
     if options.start != "auto" or settings.sequential:
-        convention = None
-    outcome = maximize(operators, options.signed, start, settings, state, ties, rival, convention)
+        order_and_sign = None
+    outcome = maximize(
+        operators, options.signed, start, settings, state, ties, rival, order_and_sign
+    )
     best, sign = outcome.best, -1 if options.minimize else 1
     value, spread = sign * best.value, None
     if built.report is not None:

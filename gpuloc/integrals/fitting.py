@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf.df import incore
 
-from gpuloc.device import Array, Device
-from gpuloc.integrals import on_gpu
+from gpuloc.device import Array, Device, coulomb
 
 # Each metric's two- and three-centre integrals.
 _INTEGRALS = {"coulomb": ("int2c2e", "int3c2e"), "overlap": ("int1e_ovlp", "int3c1e")}
@@ -39,7 +38,7 @@ def fitted_densities(
     for first, last in pairwise(edges):
         block = None
         if metric == "coulomb":
-            block = on_gpu.three_centre(mol, auxmol, slice(first, last), device)
+            block = coulomb.three_centre(mol, auxmol, slice(first, last), device)
         if block is None:
             shells = (0, mol.nbas, 0, mol.nbas, first, last)
             packed = incore.aux_e2(mol, auxmol, three, aosym="s2ij", shls_slice=shells)

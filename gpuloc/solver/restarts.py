@@ -46,7 +46,7 @@ def restart(tensor: Array, starts: np.ndarray, h: HFunction, plan: Relaxations, 
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
     whole = h.exponent is not None and h.exponent == int(h.exponent)
-    compiled = whole and xp is np and native.available("restarts", tensor)
+    compiled = whole and native.available_on_host("restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
     rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h, factors, inner)

@@ -21,7 +21,7 @@ from gpuloc.solver.subspaces import Links, conjugated_sets, soft_sets, surroundi
 
 # For some columns of a rotation: numbers to sort them by, and signs, that depend on the orbitals
 # alone. With them the random starts are the same however the input was mixed, moved or turned.
-Convention = Callable[[Array], tuple[np.ndarray, np.ndarray]]
+OrderAndSign = Callable[[Array], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,8 @@ class SubspaceSearch:
         rivals: the other maxima that the rounds have seen close to the present one.
     """
 
-    def __init__(self, convention: Convention, batch: int, floor: float = -np.inf) -> None:
-        self.convention, self.batch, self.floor = convention, batch, floor
+    def __init__(self, order_and_sign: OrderAndSign, batch: int, floor: float = -np.inf) -> None:
+        self.order_and_sign, self.batch, self.floor = order_and_sign, batch, floor
         self.due, self.rivals = True, list[Rival]()
         self._rounds = 0
         self._changed: set[int] | None = None
@@ -105,7 +105,9 @@ class SubspaceSearch:
         tiers = [[own, *surroundings(links, own, _counts(point, own, large))] for own in sets]
         used = np.unique([i for parts in tiers for part in parts for i in part])
         keys, signs = np.zeros((2, point.n))
-        keys[used], signs[used] = self.convention(gather(point.rotation, point.xp.asarray(used), 1))
+        keys[used], signs[used] = self.order_and_sign(
+            gather(point.rotation, point.xp.asarray(used), 1)
+        )
         tiers = [[sorted(part, key=keys.__getitem__) for part in parts] for parts in tiers]
         tiers.sort(key=lambda parts: (len(parts[0]), keys[parts[0][0]]))
         lists = [[i for part in parts for i in part] for parts in tiers]

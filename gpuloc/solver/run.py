@@ -9,7 +9,7 @@ from gpuloc.operators import HFunction, Operators, Point
 from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Rival
 from gpuloc.solver.parameters import SWEEPS
-from gpuloc.solver.rivals import Convention, SubspaceSearch
+from gpuloc.solver.rivals import OrderAndSign, SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized
 from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.state import OptimizerState, Settings, StartResult
@@ -37,7 +37,7 @@ def maximize(
     state: OptimizerState,
     ties: Array | None = None,
     rival: Callable[[], Array] | None = None,
-    convention: Convention | None = None,
+    order_and_sign: OrderAndSign | None = None,
 ) -> Outcome:
     """Run the starts that `state` hasn't finished.
 
@@ -45,7 +45,7 @@ def maximize(
         start: gives the rotation of each start, by its number.
         ties: an operator that orients the orbitals that L leaves undetermined.
         rival: gives a rotation that becomes one more start if it is higher than all have ended.
-        convention: with it, each start that leads searches its soft subspaces for higher maxima.
+        order_and_sign: with it, a start that leads searches its soft subspaces for higher maxima.
     """
     rivals: list[Rival] | None = None
 
@@ -53,7 +53,7 @@ def maximize(
         nonlocal rivals
         ends = (end.value + _resolution(end.value, settings) for end in state.finished)
         floor = max(ends, default=-math.inf)
-        search = SubspaceSearch(convention, settings.batch, floor) if convention else None
+        search = SubspaceSearch(order_and_sign, settings.batch, floor) if order_and_sign else None
         with threads_for(operators.n):
             finish = _one_start(operators, h, start, settings, state, ties, search)
         rotation, value = finish.point.rotation, finish.point.value
@@ -89,9 +89,9 @@ def maximize(
         else:
             maxima.append((value, 1))
     chosen = _best(state.finished, settings)
-    if rivals is None and convention and chosen.stable and operators.n > 1:
+    if rivals is None and order_and_sign and chosen.stable and operators.n > 1:
         # The best start came from a checkpoint, which doesn't keep its rivals.
-        search, point = SubspaceSearch(convention, settings.batch), operators.at(state.best, h)
+        search, point = SubspaceSearch(order_and_sign, settings.batch), operators.at(state.best, h)
         TrustRegion(operators, point, settings, state).search_round(search, move=False)
         rivals = search.rivals
     return Outcome(state.best, chosen, maxima, rivals if rivals and chosen.stable else [])

@@ -12,10 +12,9 @@ from pyscf import dft, gto
 
 import gpuloc
 import gpuloc.scf
-from gpuloc.device import select
+from gpuloc.device import coulomb, select
 from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.errors import GpulocWarning
-from gpuloc.integrals import on_gpu
 from gpuloc.io.structure import read_structures
 from tests.gpu import fake_gpu4pyscf as fake
 from tests.gpu.runtime import has_real_gpu
@@ -87,9 +86,9 @@ def test_pyscf_takes_the_bases_that_it_cannot(calls):
     fitting = gto.M(atom=mol.atom, basis=[[7, (1.0, 1.0)]])
     shuffled = mol.copy()
     shuffled._bas = mol._bas[[0, 2, 1, 3]]
-    assert on_gpu.three_centre(mol, mol, shells, device) is not None
+    assert coulomb.three_centre(mol, mol, shells, device) is not None
     for orbital, auxiliary in ((high, mol), (shuffled, mol), (mol, fitting)):
-        assert on_gpu.three_centre(orbital, auxiliary, shells, device) is None
+        assert coulomb.three_centre(orbital, auxiliary, shells, device) is None
 
 
 def test_one_that_fails_to_load_warns_once_and_leaves_the_work_to_pyscf(package):

@@ -12,8 +12,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from gpuloc.device import coulomb
 from gpuloc.device.gpu4pyscf import load_gpu4pyscf
-from gpuloc.integrals import on_gpu
 from tests.gpu import fake_gpu4pyscf as fake
 from tests.gpu.runtime import build
 
@@ -66,7 +66,7 @@ def signature(function):
 def test_each_call_of_the_adapter_binds_to_the_real_signature(find):
     calls = [
         node
-        for node in ast.walk(ast.parse(inspect.getsource(on_gpu.three_centre)))
+        for node in ast.walk(ast.parse(inspect.getsource(coulomb.three_centre)))
         if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("module.")
     ]
     called = [call for call in calls if isinstance(call.func.value, ast.Name)]
@@ -88,8 +88,8 @@ def test_the_fake_takes_nothing_that_the_real_one_refuses(find, name):
 
 
 def test_the_limits_on_angular_momentum_are_the_real_ones(find):
-    assert find("df.int3c2e_bdiv", "LMAX").value == on_gpu._HIGHEST_L
-    assert find("df.int3c2e_bdiv", "L_AUX_MAX").value == on_gpu._HIGHEST_FITTING_L
+    assert find("df.int3c2e_bdiv", "LMAX").value == coulomb._HIGHEST_L
+    assert find("df.int3c2e_bdiv", "L_AUX_MAX").value == coulomb._HIGHEST_FITTING_L
 
 
 def test_the_integrals_are_device_arrays_of_the_shapes_that_the_fake_gives(find):

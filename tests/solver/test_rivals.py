@@ -46,15 +46,15 @@ def shells_among_others(count, others):
     return np.array([*tensor, np.diag(100.0 * places)])
 
 
-def plain_convention(columns):
+def plain_order_and_sign(columns):
     return abs(columns).argmax(0).astype(float), np.ones(columns.shape[1])
 
 
-def climbed(tensor, h=SQUARE, convention=plain_convention):
+def climbed(tensor, h=SQUARE, order_and_sign=plain_order_and_sign):
     """The increase of L from the given orbitals, and the outcome."""
     operators, unit = Dense(tensor, 10**7), np.eye(tensor.shape[1])
     outcome = maximize(
-        operators, h, lambda _: unit, Settings(), OptimizerState(), convention=convention
+        operators, h, lambda _: unit, Settings(), OptimizerState(), order_and_sign=order_and_sign
     )
     assert outcome.best.stable
     return outcome.best.value - operators.value(unit, h), outcome
@@ -78,7 +78,7 @@ def test_surroundings_hold_all_or_none_of_the_orbitals_that_symmetry_makes_alike
 @pytest.mark.parametrize("others", [10, LARGE])
 def test_every_shell_on_a_lower_maximum_is_moved_to_the_best(others):
     tensor = shells_among_others(3, others)
-    assert climbed(tensor, convention=None)[0] == pytest.approx(0, abs=1e-5)
+    assert climbed(tensor, order_and_sign=None)[0] == pytest.approx(0, abs=1e-5)
     gain, outcome = climbed(tensor)
     assert gain == pytest.approx(3 * shell()[1], abs=1e-5)
     assert outcome.rotation[15:, :15] == pytest.approx(0, abs=1e-6)

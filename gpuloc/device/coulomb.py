@@ -1,4 +1,4 @@
-"""Integrals from GPU4PySCF. Each function returns None where PySCF has to do the work."""
+"""Three-centre Coulomb integrals from GPU4PySCF, or None where PySCF has to do the work."""
 
 import importlib
 import logging
@@ -9,7 +9,8 @@ from weakref import WeakSet
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, Device
+from gpuloc.device.arrays import Array
+from gpuloc.device.devices import Device
 from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from gpuloc.errors import GpulocWarning
 
