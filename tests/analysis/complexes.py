@@ -53,7 +53,9 @@ def converged(mf, start=None):
 
 @cache
 def mean_field(name, kind=scf.HF):
-    return converged(kind(molecule(*COMPLEXES[name])))
+    # From PySCF's own guess the ferrous ion's SCF wanders, and rounding decides where it ends.
+    start = mean_field("FeCl4-", kind).make_rdm1() if name == "FeCl4 2-" else None
+    return converged(kind(molecule(*COMPLEXES[name])), start)
 
 
 @cache

@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from gpuloc.device import cuda
 from tests.gpu import runtime
 
 # This has to come before any test imports CuPy. Until a test asks for a GPU, CuPy finds none.
@@ -22,6 +23,14 @@ def machine(monkeypatch):
     monkeypatch.setitem(sys.modules, "gpu4pyscf", None)
     with runtime.gpus(8 * 10**9) as machine:
         yield machine
+
+
+@pytest.fixture
+def several_gpus(machine):
+    """The mock with three GPUs. A RawKernel counts the GPUs once, so ours are made anew."""
+    machine.capacities *= 3
+    cuda._raw.cache_clear()
+    return machine
 
 
 @pytest.fixture

@@ -35,8 +35,7 @@ def test_auto_takes_the_gpu_only_for_a_job_that_gains(cupy, caplog, monkeypatch)
     assert "on cuda:0" in caplog.text
 
 
-def test_a_numbered_gpu_does_the_work_and_the_result_goes_where_the_input_is(machine, cupy):
-    machine.capacities *= 3
+def test_a_numbered_gpu_does_the_work_and_the_result_goes_where_the_input_is(several_gpus, cupy):
     mol, orbitals = occupied("water")
     busy = set()
     given = cupy.asarray(orbitals)
@@ -47,8 +46,7 @@ def test_a_numbered_gpu_does_the_work_and_the_result_goes_where_the_input_is(mac
     assert result.mo_coeff.device.id == result.rotation.device.id == 0
 
 
-def test_own_operators_move_to_the_gpu_that_is_named(machine, cupy):
-    machine.capacities *= 2
+def test_own_operators_move_to_the_gpu_that_is_named(several_gpus, cupy):
     operators = cupy.asarray(np.array([[[1.0, 0.5], [0.5, -1.0]]]))
     result = gpuloc.localize_operators(operators, device="cuda:1")
     assert (result.device, result.rotation.device.id) == ("cuda:1", 0)

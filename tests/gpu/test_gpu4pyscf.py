@@ -72,11 +72,10 @@ def test_gpulocs_cutoff_on_exponents_does_not_reach_its_screening(calls):
     assert calls["aux_e2"] and not calls["with a cutoff"]
 
 
-def test_npl_does_not_load_it_and_leaves_other_gpus_alone(machine, package):
+def test_npl_does_not_load_it_and_leaves_other_gpus_alone(several_gpus, package):
     package("raise SystemExit('GPU4PySCF was imported')")
-    machine.capacities *= 2
     assert gpuloc.localize(*occupied("water"), device="cuda:1").stable
-    assert set(machine.used) == {1}
+    assert set(several_gpus.used) == {1}
 
 
 def test_pyscf_takes_the_bases_that_it_cannot(calls):
@@ -149,8 +148,7 @@ def test_its_mean_fields_are_taken_as_they_are(cupy, gpu4pyscf, kind, orbitals):
     np.testing.assert_array_equal(mf.mo_coeff.get(), before)
 
 
-def test_a_state_on_a_gpu_that_is_not_current_stays_there(machine, cupy, calls):
-    machine.capacities *= 2
+def test_a_state_on_a_gpu_that_is_not_current_stays_there(several_gpus, cupy, calls):
     with cupy.cuda.Device(1):
         mf = mean_field("UKS")
         assert mf.mo_coeff.device.id == mf.mo_occ.device.id == mf.mo_energy.device.id == 1
