@@ -183,7 +183,9 @@ def localize(
         rotation = place.put(result.rotation)
         coeff = job.coeff @ rotation
         # Within a fragment, and at a minimum, bonds are meant to mix.
-        if method == "npl" and result.stable and n > 1 and fragments is None and not minimize:
+        by_atom = method == "npl" and fragments is None and not minimize
+        localized = n if result.region is None else len(result.region)
+        if by_atom and result.stable and localized > 1:
             warn_if_merged(job, rotation, coeff, result.region)
         coeff = gather(coeff, place.put(np.argsort(job.shells.order)))
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)

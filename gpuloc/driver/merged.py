@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuloc.device import Array, assign, diagonal_of, fetch, fused, gather, kernels, packed
+from gpuloc.device import Array, assign, diagonal_of, fetch, fused, gather, kernels
 from gpuloc.errors import GpulocWarning
 from gpuloc.functionals import Job
 
@@ -62,8 +62,12 @@ def merged_bonds(job: Job, coeff: Array, s_coeff: Array) -> list[tuple[int, ...]
 
 def warn_if_merged(job: Job, rotation: Array, coeff: Array, region: Sequence[int] | None) -> None:
     """For the NPL orbitals `coeff`, which are `job.coeff @ rotation`."""
-    s_coeff = job.rough_s_coeff @ packed(rotation, job.rough_s_coeff.dtype)
-    found = [m for m in merged_bonds(job, coeff, s_coeff) if region is None or m[0] in region]
+    if region is not None:
+        columns = job.device.put(np.array(region))
+        rotation, coeff = gather(rotation, columns, 1), gather(coeff, columns, 1)
+    # A large job has dropped its overlaps, and those of local orbitals are the quicker to make.
+    s_coeff = job.over(coeff).rough_s_coeff if job.accuracy else job.s_coeff @ rotation
+    found = merged_bonds(job, coeff, s_coeff)
     if not found:
         return
     names = [" and ".join(f"{job.mol.elements[a]}{a + 1}" for a in m[2:]) for m in found]
