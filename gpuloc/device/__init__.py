@@ -25,6 +25,7 @@ from gpuloc.device.formulas import (
     scatter,
 )
 from gpuloc.device.memory import Budget
+from gpuloc.device.native import with_all_threads
 from gpuloc.device.panels import Panels, multiply, multiply_to_panels
 from gpuloc.device.searches import largest_in_rows, nonzero, running_sums, true_first
 from gpuloc.device.threads import threads_for
@@ -61,4 +62,5 @@ __all__ = [
     "threads_for",
     "to_host",
     "true_first",
+    "with_all_threads",
 ]

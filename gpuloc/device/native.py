@@ -18,7 +18,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device.arrays import Array, namespace, to_host
-from gpuloc.device.threads import thread_count
+from gpuloc.device.threads import serial_blas, thread_count
 
 logger = logging.getLogger(__name__)
 
@@ -69,6 +69,16 @@ def available(source: str, array: Array) -> bool:
 def available_on_host(source: str, array: Array) -> bool:
     """The same for kernels that serve the CPU alone."""
     return namespace(array) is np and available(source, array)
+
+
+def with_all_threads(xp: Any) -> AbstractContextManager[Any]:
+    """For work with `xp` that our kernels do most of: on the CPU, they take BLAS' threads.
+
+    OpenBLAS' threads spin for a tenth of a second after each call. Where its calls alternate with
+    our kernels, they would hold the cores that the kernels need, and double the time.
+    """
+    compiled = available_on_host("panels", xp.empty(0))
+    return serial_blas(thread_count()) if compiled else nullcontext()
 
 
 @cache

@@ -4,7 +4,8 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,6 +15,8 @@ _Item = TypeVar("_Item")
 _Out = TypeVar("_Out")
 # Each worker holds buffers of its own, and beyond this many they queue for the interpreter.
 _MOST_WORKERS = 16
+# While BLAS is held to one thread, this many serve gpuloc's own kernels. It is 0 at other times.
+_lent = ContextVar("lent", default=0)
 
 
 @cache
@@ -27,12 +30,20 @@ def _blas() -> list[Any]:
 
 
 def thread_count() -> int:
-    """The threads that BLAS may use now, which gpuloc's own CPU kernels use too."""
-    return int(max((pool.num_threads for pool in _blas()), default=0) or os.cpu_count() or 1)
+    """The threads of gpuloc's own CPU kernels: those that BLAS may use now, or has lent them."""
+    counts = (pool.num_threads for pool in _blas())
+    return int(_lent.get() or max(counts, default=0) or os.cpu_count() or 1)
 
 
-def serial_blas() -> AbstractContextManager[Any]:
-    return _pools().limit(limits=1, user_api="blas")
+@contextmanager
+def serial_blas(kernel_threads: int = 1) -> Iterator[None]:
+    """One thread for BLAS, and this many for gpuloc's own kernels."""
+    token = _lent.set(kernel_threads)
+    try:
+        with _pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _lent.reset(token)
 
 
 def threads_for(n: int) -> AbstractContextManager[Any]:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, gather, like, select, to_host
+from gpuloc.device import Array, Budget, gather, like, select, to_host, with_all_threads
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
@@ -29,6 +30,9 @@ from gpuloc.result import Result
 # A job with many AOs or many orbitals screens its products. The operators' elements are then good
 # to this share of the gradient's tolerance.
 _ELEMENT_ERROR = 1e-5
+# With fewer multiply-adds than this in its dense products, a job gains less from BLAS' threads
+# than it loses to their spinning. The fitted functionals have far more than these.
+_BRIEF_DENSE_WORK = 2e9
 
 
 def localize(
@@ -172,13 +176,17 @@ def localize(
             checks.check_orthonormal(job.occupied, job.over(job.occupied).rough_s_coeff, "occupied")
         return job
 
+    def threads() -> AbstractContextManager[Any]:
+        brief = nao * nao * n < _BRIEF_DENSE_WORK and "auxbasis" not in FUNCTIONALS[method].options
+        return with_all_threads(place.xp) if brief else nullcontext()
+
     ranks.share(place)
     with ranks.together():
         budget = options.budget(place)
         budget.require(needed := _input_bytes(nao, n, budget.batch), "the input")
-        with place:
+        with place, threads():
             job = with_smaller_batches(checked_job, needed, budget, place)
-    with place:
+    with place, threads():
         result = _run(job, method, options, region, ranks, (orbitals, defining))
         rotation = place.put(result.rotation)
         coeff = job.coeff @ rotation

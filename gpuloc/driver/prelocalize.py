@@ -6,7 +6,7 @@ It uses Löwdin's charges, which are well behaved in any basis.
 import numpy as np
 
 from gpuloc.atoms import populations
-from gpuloc.device import Array, Panels
+from gpuloc.device import Array, Panels, with_all_threads
 from gpuloc.device.linalg import polynomial_times, spectrum
 from gpuloc.functionals import Job
 from gpuloc.functionals.populations import factored
@@ -43,7 +43,8 @@ class PreLocalizer:
         point = self.operators.at(rotation, HFunction.power(2), SWEEPS.gradient_error)
         state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
         batch = self.job.budget.batch
-        return tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED).rotation
+        with with_all_threads(point.xp):
+            return tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED).rotation
 
 
 def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:

@@ -8,13 +8,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device
+from gpuloc.device import Array, Budget, Device, threads_for, with_all_threads
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import ADVICE
 from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import sorted_columns
 from gpuloc.errors import ConvergenceWarning, MemoryLimitError
 from gpuloc.functionals.job import Built
+from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
 from gpuloc.solver.rivals import OrderAndSign
@@ -53,9 +54,12 @@ def search(
     )
     if options.start != "auto" or settings.sequential:
         order_and_sign = None
-    outcome = maximize(
-        operators, options.signed, start, settings, state, ties, rival, order_and_sign
-    )
+    large = operators.n > LARGE and operators.storage != "dense"
+    screened = large or operators.expensive_gradient
+    with with_all_threads(device.xp) if screened else threads_for(operators.n):
+        outcome = maximize(
+            operators, options.signed, start, settings, state, ties, rival, order_and_sign
+        )
     best, sign = outcome.best, -1 if options.minimize else 1
     value, spread = sign * best.value, None
     if built.report is not None:

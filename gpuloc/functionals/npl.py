@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuloc.device import Array, fused, gather
+from gpuloc.device import Array, fused, gather, with_all_threads
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import far_field, nuclear
 from gpuloc.integrals.pairs import ShellPairs
@@ -39,7 +39,10 @@ def plan(job: Job) -> Plan | None:
         return Built(Dense(tensor, job.budget.batch))
 
     def screened(job: Job) -> Built:
-        tiles = far_field.build(potentials, pairs, own, job.budget.batch, job.progress, accuracy)
+        with with_all_threads(job.device.xp):
+            tiles = far_field.build(
+                potentials, pairs, own, job.budget.batch, job.progress, accuracy
+            )
         bounds = job.device.put(shells.atom_bounds)
         return Built(Screened(tiles, scaled(job), bounds, job.budget.batch))
 

@@ -13,7 +13,6 @@ from gpuloc.solver.tournament import folded
 
 Solve = Callable[[Operators, Point], Array]
 _BLOCK = 32
-_ACCURACY = 1e-3
 
 
 def troubled_blocks(step: Array, angle: float, most: int) -> list[list[int]]:
@@ -62,11 +61,14 @@ def dense_blocks(
 
 
 def solved_blocks(
-    point: Point, blocks: list[list[int]], solve: Solve, batch: int
+    point: Point, blocks: list[list[int]], solve: Solve, accuracy: float, batch: int
 ) -> list[tuple[Array, Array]]:
-    """Each block's orbitals, and the rotation among them that `solve` finds."""
+    """Each block's orbitals, and the rotation among them that `solve` finds.
+
+    `accuracy` is that of `Point.blocks`.
+    """
     turns = []
-    for members, operators in dense_blocks(point, blocks, _ACCURACY, batch):
+    for members, operators in dense_blocks(point, blocks, accuracy, batch):
         start = operators.at(namespace(operators.matrices).eye(operators.n), point.h)
         turns.append((members, point.xp.asarray(solve(operators, start))))
     return turns

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpuloc.device import Array, threads_for
+from gpuloc.device import Array
 from gpuloc.operators import HFunction, Operators, Point
 from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Rival
@@ -54,8 +54,7 @@ def maximize(
         ends = (end.value + _resolution(end.value, settings) for end in state.finished)
         floor = max(ends, default=-math.inf)
         search = SubspaceSearch(order_and_sign, settings.batch, floor) if order_and_sign else None
-        with threads_for(operators.n):
-            finish = _one_start(operators, h, start, settings, state, ties, search)
+        finish = _one_start(operators, h, start, settings, state, ties, search)
         rotation, value = finish.point.rotation, finish.point.value
         outcome = finish.point.gradient_norm, finish.converged, finish.stable
         del finish

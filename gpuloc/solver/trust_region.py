@@ -285,12 +285,13 @@ class TrustRegion:
                 self.accept(trial, "search")
 
     def _solve_blocks(self, step: Array, error: float) -> bool:
-        """Take `step`, but solve outright where it is long. True if that raised L."""
+        """Take `step`, but solve outright where it is long. False if that lowered L."""
         point, step = self.point, step.copy()
         with self.state.timed("blocks"):
             most = max(1, point.n // (30 if self.operators.expensive_gradient else 100))
             blocks = troubled_blocks(step, 0.3 * NEWTON.troubled_angle, most)
-            turns = solved_blocks(point, blocks, self._solve, self.settings.batch)
+            accuracy = min(max(error, SEARCH.accuracy), NEWTON.largest_error)
+            turns = solved_blocks(point, blocks, self._solve, accuracy, self.settings.batch)
         for members, _ in turns:
             step[members[:, None], members] = 0
         point.release()
@@ -299,7 +300,8 @@ class TrustRegion:
             rotation[:, members] = rotation[:, members] @ turn
         trial = self._at(rotation, error)
         self._block_solves -= 1
-        if direct_increase(point, trial) <= 0:
+        # Early values are so rough that they hide the gain of a core shell's rotation.
+        if direct_increase(point, trial) <= -max(point.value_roundoff, trial.value_roundoff):
             self._block_solves = 0
             return False
         self.accept(trial, "newton")
