@@ -48,8 +48,10 @@ def _against(row):
         return [""] * 4
     if "seconds" not in other or "seconds" not in row:
         return [outcome(other), "", "", ""]
-    higher = row["value"] - other["value"]
-    same = abs(higher) < max(1e-5, 1e-12 * abs(row["value"]))
+    # Boys' L holds a large term that depends on the origin, and whose rounding the spread lacks.
+    by_spread = row.get("spread") is not None
+    higher = other["spread"] - row["spread"] if by_spread else row["value"] - other["value"]
+    same = abs(higher) < max(1e-5, 1e-12 * abs(row["spread" if by_spread else "value"]))
     gain = f"{other['seconds'] / row['seconds']:.1f}×"
     return [outcome(other), _peak(other), gain, "same" if same else f"{higher:+.2g}"]
 
