@@ -60,7 +60,8 @@ def test_gzipped_padding_is_refused_early_and_is_never_held(tmp_path, monkeypatc
     ("content", "cause"),
     [
         (b"", "empty"),
-        (gzip.compress(TEXT.encode())[:-12], "gzip data is cut off"),
+        # The time would make the test's name differ between pytest's workers.
+        (gzip.compress(TEXT.encode(), mtime=0)[:-12], "gzip data is cut off"),
         (TEXT.encode("utf-16")[:-1], "utf-16 text is cut off"),
         (b"[Molden Format]\n\n\0\0\0", "line 3: binary"),
         (b"PK\x03\x04rest", "zip archive"),
