@@ -53,7 +53,7 @@ def read(tmp_path):
     [
         WATER,
         WATER.replace("\n", "\r\n").encode("utf-16"),
-        gzip.compress(WATER.encode("utf-8-sig")),
+        gzip.compress(WATER.encode("utf-8-sig"), mtime=0),
         WATER.replace(" ", "\t").lower(),
         WATER.replace("\nH", "\n\n  H") + "\n\n",
         WATER.replace("charge=1", "\x1b[1;32mcharge=1\x1b[0m"),
