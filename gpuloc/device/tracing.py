@@ -40,7 +40,7 @@ _REWRITTEN: dict[Any, Callable[..., Any]] = {
 _HEAD = 8 + _MOST_AXES
 _CODE = _HEAD + _MOST_OPERANDS * (2 + _MOST_AXES)
 _WORDS = _CODE + 2 * _MOST_STEPS
-_PROGRAM = np.dtype((np.void, 8 * _WORDS))
+_PROGRAM = np.dtype([("words", np.int64, (_WORDS,))])
 # A reduction is shared out until it has about this many threads, which fill a large card.
 _THREADS = 1 << 16
 _Numbers = tuple[int, ...]
@@ -69,20 +69,9 @@ class Term(NDArrayOperatorsMixin):
             return NotImplemented
         if ufunc in _REWRITTEN:
             return _REWRITTEN[ufunc](*inputs)
-        return self.trace.apply(ufunc, inputs[0], inputs[-1])
-
-    # NumPy's dispatch would reach the same place, but it takes longer than the tracing itself.
-    def __add__(self, other: Any) -> Any:
-        return self.trace.apply(np.add, self, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self.trace.apply(np.subtract, self, other)
-
-    def __mul__(self, other: Any) -> Any:
-        return self.trace.apply(np.multiply, self, other)
-
-    def __rmul__(self, other: Any) -> Any:
-        return self.trace.apply(np.multiply, other, self)
+        first, last = self.trace.term(inputs[0]), self.trace.term(inputs[-1])
+        dtype = _result_type(ufunc, first.dtype, last.dtype)
+        return self.trace.add(dtype, _OPERATIONS[ufunc], first.step, last.step)
 
     def __array_function__(self, function: Any, _types: Any, inputs: Any, _options: Any) -> Any:
         if function is not np.where:
@@ -147,12 +136,6 @@ class Trace:
     def add(self, dtype: Any, operation: int, a: int = 0, b: int = 0, c: int = 0) -> Term:
         self.code.append(operation | a << 8 | b << 16 | c << 24)
         return Term(self, dtype, len(self.code) - 1)
-
-    def apply(self, ufunc: Any, left: Any, right: Any) -> Term:
-        """The ufunc of two values. One that takes a single value is given it twice."""
-        first, last = self.term(left), self.term(right)
-        dtype = _result_type(ufunc, first.dtype, last.dtype)
-        return self.add(dtype, _OPERATIONS[ufunc], first.step, last.step)
 
     def operand(self, array: Array, flat: bool = False) -> int:
         self.operands.append((array, flat))
@@ -223,12 +206,12 @@ class Trace:
         """Run the program over `shape`, with its axes taken in this `order`."""
         if not results:
             return
-        operands = [
+        operands = tuple(
             (array.dtype, (), ()) if flat else (array.dtype, array.shape, array.strides)
             for array, flat in self.operands
-        ]
+        )
         head = (results, length, team, splits, reduction, len(shape), len(self.code), self.place)
-        program = _program(head, shape, order, tuple(operands), tuple(self.code)).copy()
+        program = _program(head, shape, order, operands, tuple(self.code)).copy()
         for number, (array, _) in enumerate(self.operands):
             program[_HEAD + number * (2 + _MOST_AXES)] = array.data.ptr
         constants = program.view(np.float64)
