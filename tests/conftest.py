@@ -2,31 +2,6 @@ import pytest
 
 from tests.molecules import SHARED
 
-# These files run many whole jobs, other processes or a browser, so the quick tier leaves them out.
-SLOW_FILES = (
-    "cli/test_process.py",
-    "driver/test_communicator.py",
-    "driver/test_scale.py",
-    "driver/test_state_ranks.py",
-    "gpu/test_end_to_end.py",
-    "gpu/test_memory.py",
-    "gpu/test_precision.py",
-    "gpu/test_traffic.py",
-    "operators/test_screening.py",
-    "solver/test_maxima.py",
-    "test_docs.py",
-    "test_paper.py",
-    "view/test_page.py",
-    "view/test_sheet.py",
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.path.as_posix().endswith(tuple(f"tests/{name}" for name in SLOW_FILES)):
-            item.add_marker(pytest.mark.slow)
-
 
 @pytest.fixture(scope="session")
 def shared():

@@ -12,6 +12,8 @@ import pytest
 
 from gpuloc.cli import arguments
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CONTRIBUTING = ROOT / "CONTRIBUTING.md"
@@ -60,7 +62,6 @@ def test_the_parser_accepts_a_pages_commands(page):
             assert arguments.parse(words, print)
 
 
-@pytest.mark.slow
 def test_the_contributors_recipe_adds_a_method_to_the_library_and_the_command(tmp_path):
     for folder in ("gpuloc", "tests"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -8,6 +8,8 @@ from bench.validation import document
 from bench.validation.organic import pi_columns
 from tests.molecules import occupied, rhf
 
+pytestmark = pytest.mark.slow
+
 
 def pi_weights(mol, canonical, **options):
     """Each localized orbital's part that is odd in the molecule's plane, in ascending order."""

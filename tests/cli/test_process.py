@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 COMMAND = [sys.executable, "-m", "gpuloc", "water.xyz", "--xc", "hf", "--basis", "sto-3g"]
 
 
@@ -77,7 +79,6 @@ sys.exit(main(sys.argv[1:]))
     assert done.returncode != 0 and "rank 1: error: [Errno 2]" in done.stderr
 
 
-@pytest.mark.slow
 def test_pyscfs_blas_gets_the_kernels_of_this_processor():
     from gpuloc.device import blas
 

@@ -11,6 +11,8 @@ import pytest
 
 from gpuloc.functionals import METHODS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def ranks():

@@ -16,6 +16,8 @@ from gpuloc.operators import Dense
 from tests import oracle
 from tests.jobs import peptide
 
+pytestmark = pytest.mark.slow
+
 
 @cache
 def whole(method):
@@ -106,7 +108,6 @@ def test_a_region_that_holds_no_orbital_warns_and_is_empty():
     assert result.region == () and abs(result.rotation) == pytest.approx(1)
 
 
-@pytest.mark.slow
 def test_the_plain_sweep_converges_on_screened_operators():
     mol, fragments = peptide()[0], [list(range(k, peptide()[0].natm, 6)) for k in range(6)]
     best = gpuloc.localize(mol, whole("pm").mo_coeff[:, :152], fragments=fragments).mo_coeff

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def messages():
     from mpi4py import MPI
@@ -34,7 +36,6 @@ def messages():
     return comm.gather(found)
 
 
-@pytest.mark.slow
 def test_an_error_on_one_rank_is_raised_on_both():
     launcher = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     if launcher is None:

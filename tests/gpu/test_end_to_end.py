@@ -9,6 +9,8 @@ from gpuloc.errors import ConvergenceWarning
 from gpuloc.functionals import CHARGES, METHODS
 from tests.molecules import occupied
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {
     **{method: {"method": method} for method in METHODS},
     **{f"pm {charges}": {"method": "pm", "charges": charges} for charges in CHARGES},
@@ -50,7 +52,6 @@ def test_a_job_gives_the_cpus_value_and_orbitals(cupy, name):
     np.testing.assert_array_equal(given.get(), orbitals)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["npl", "boys", "pm"])
 def test_many_orbitals_end_at_the_cpus_value(cupy, method):
     mol, orbitals = hydrogens(153)
@@ -128,7 +129,6 @@ def test_a_checkpoint_resumes_on_either_device(cupy, tmp_path, first, second):
     assert result.value == pytest.approx(expected.value, rel=0, abs=1e-9)
 
 
-@pytest.mark.slow
 def test_a_metal_complex_with_soft_modes_gives_the_cpus_value(cupy, shared):
     wfn = gpuloc.load(shared / "scf" / "ni_co4.chk")
     orbitals = wfn.mo_coeff[:, wfn.mo_occ > 0]

@@ -10,7 +10,7 @@ from gpuloc.device.samples import hydrogens
 from gpuloc.errors import MemoryLimitError
 from tests.molecules import occupied
 
-pytestmark = pytest.mark.usefixtures("machine")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("machine")]
 
 
 def watch_live_bytes(machine, cupy):

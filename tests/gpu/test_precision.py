@@ -9,6 +9,8 @@ import gpuloc
 from gpuloc.device import select
 from gpuloc.device.samples import hydrogens
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def ask_for_tf32(machine, cupy, monkeypatch):
@@ -41,7 +43,6 @@ def test_tf32_is_off_until_the_last_job_ends_and_then_on_again(cupy, ask_for_tf3
     assert product_error(cupy) > 1e-3
 
 
-@pytest.mark.slow
 def test_a_job_of_many_orbitals_gives_the_same_bits_under_tf32(cupy, ask_for_tf32):
     run, errors = partial(gpuloc.localize, *hydrogens(153), method="boys", device="cuda"), []
     expected = run()

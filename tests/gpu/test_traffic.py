@@ -14,6 +14,8 @@ from gpuloc.solver import tournament
 from tests.gpu import own_kernels
 from tests.molecules import occupied, rhf
 
+pytestmark = pytest.mark.slow
+
 
 def watch_sweeps(machine, monkeypatch):
     """A list that gets the number of waits and of bytes uploaded in each sweep."""
@@ -43,7 +45,6 @@ def test_a_planted_wait_inside_a_sweep_is_seen(machine, monkeypatch):
     assert sweeps and all(waits for waits, _ in sweeps)
 
 
-@pytest.mark.slow
 def test_many_orbitals_come_down_once_and_use_only_tested_kernels(machine):
     mol, orbitals = hydrogens(153)
     tested, launched = {kernel.name for kernel in own_kernels.tested()}, set()
@@ -56,7 +57,6 @@ def test_many_orbitals_come_down_once_and_use_only_tested_kernels(machine):
     assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= tested
 
 
-@pytest.mark.slow
 def test_the_counting_script_writes_its_six_counts(machine, tmp_path):
     molden.from_scf(rhf("water"), tmp_path / "water.molden")
     script = Path(__file__).parents[2] / "bench" / "gpu_counts.py"

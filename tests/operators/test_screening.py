@@ -17,7 +17,7 @@ from gpuloc.solver.parameters import NEWTON
 from tests import oracle
 from tests.jobs import make_job, peptide
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.slow]
 
 
 @cache

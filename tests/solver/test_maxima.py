@@ -12,6 +12,8 @@ import gpuloc
 from tests import oracle
 from tests.molecules import SHARED, occupied
 
+pytestmark = pytest.mark.slow
+
 REFERENCE = SHARED / "reference.tsv"
 LINES = REFERENCE.read_text().splitlines() if REFERENCE.exists() else []
 ROWS = list(csv.DictReader(LINES, delimiter="\t"))

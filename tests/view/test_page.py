@@ -18,6 +18,8 @@ from tests.reaction.paths import transfer
 from tests.view.browser import CHROMIUM, Browser
 from tests.view.conftest import TITLE
 
+pytestmark = pytest.mark.slow
+
 LABELS = "#rows td:nth-child(2)"
 
 
@@ -196,7 +198,6 @@ def site_report(tmp_path_factory):
     return folder / "site.html"
 
 
-@pytest.mark.slow
 def test_a_site_opens_on_its_most_covalent_bond_with_its_summary_and_labels(browser, site_report):
     browser.open(site_report)
     with_backbone = browser.screenshot("#view")
@@ -213,7 +214,6 @@ def test_a_site_opens_on_its_most_covalent_bond_with_its_summary_and_labels(brow
     assert browser.errors() == [] and len(browser.requests()) == 1
 
 
-@pytest.mark.slow
 def test_orbitals_are_shown_together_and_beside_their_partners_and_saved(browser, site_report):
     if browser.run("location.href") != site_report.as_uri():
         browser.open(site_report)

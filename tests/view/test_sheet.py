@@ -12,6 +12,8 @@ from gpuloc.reaction.path import Jump
 from tests.reaction.paths import transfer
 from tests.view.conftest import TITLE
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def figures(monkeypatch):
