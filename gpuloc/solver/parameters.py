@@ -131,17 +131,19 @@ class Search:
     # The narrow and the wide block hold up to this many orbitals beside the set. A large job pays
     # for each pair's elements. An orbital below this share of the strongest coupling is left out.
     surroundings: tuple[int, int] = (8, 18)
+    surroundings_if_pinned: tuple[int, int] = (8, 32)
     surroundings_if_few: tuple[int, int] = (10, 34)
     surroundings_if_conjugated: tuple[int, int] = (30, 30)
     surroundings_in_large_set: tuple[int, int] = (10, 10)
     weakest: float = 1e-3
     # This many of the narrow block's best ends are among the starts of the wide one.
     carried: int = 8
-    # In a large job, a set is searched if each of its orbitals has another within this share of the
-    # typical D. There is room for this many such sets, and one more for every so many orbitals.
-    tight: float = 0.1
+    # In a large job, a set is searched if each of its orbitals has another within one of these
+    # shares of the typical D: the first for a shell, and the second for a ring. There is room for
+    # this many such sets, and one more for every so many orbitals.
+    tight: tuple[float, float] = (0.1, 0.6)
     most_sets: int = 4
-    orbitals_a_set: int = 250
+    orbitals_a_set: int = 50
     # Maxima of a d shell differ by 1e-4 in L, so the blocks' elements must be this good.
     accuracy: float = 1e-5
     # The sweeps' time grows with the operators, and later principal components hardly steer them.

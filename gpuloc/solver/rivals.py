@@ -30,12 +30,15 @@ class _Block:
 
     Attributes:
         size, narrow: how many of `members` are the set, and the set with its nearest.
+        pinned: whether the narrow block leaves out so many of the set's neighbours that they may
+            hold it in place, as a ring's σ bonds hold its π orbitals.
         tensor: (m, m, F) the operators among the members, times `signs`.
     """
 
     members: np.ndarray
     size: int
     narrow: int
+    pinned: bool
     signs: np.ndarray
     tensor: Array
 
@@ -102,7 +105,7 @@ class SubspaceSearch:
     ) -> Iterator[_Block]:
         if not sets:
             return
-        tiers = [[own, *surroundings(links, own, _counts(point, own, large))] for own in sets]
+        tiers = [[own, *surroundings(links, own, _counts(point, own, sets, large))] for own in sets]
         used = np.unique([i for parts in tiers for part in parts for i in part])
         keys, signs = np.zeros((2, point.n))
         keys[used], signs[used] = self.order_and_sign(
@@ -115,7 +118,8 @@ class SubspaceSearch:
         for (own, near, _), members, (_, dense) in zip(tiers, lists, blocks, strict=True):
             xp, flips = namespace(dense.matrices), np.outer(signs[members], signs[members])
             tensor = xp.ascontiguousarray((dense.matrices * xp.asarray(flips)).transpose(1, 2, 0))
-            yield _Block(np.array(members), len(own), len(own + near), signs[members], tensor)
+            sizes = len(own), len(own + near), _pinned(own, sets)
+            yield _Block(np.array(members), *sizes, signs[members], tensor)
 
 
 def _turned(
@@ -137,13 +141,22 @@ def _few_operators(point: Point) -> bool:
     return bool(point.diagonals.shape[1] <= SEARCH.few_operators)
 
 
-def _counts(point: Point, members: list[int], large: bool) -> tuple[int, int]:
+def _pinned(members: list[int], sets: list[list[int]]) -> bool:
+    """Whether a set outnumbers a narrow block's other orbitals, and lies in no larger set."""
+    return len(members) > SEARCH.surroundings[0] and not any({*members} < {*own} for own in sets)
+
+
+def _counts(
+    point: Point, members: list[int], sets: list[list[int]], large: bool
+) -> tuple[int, int]:
     """How many other orbitals a set's narrow and wide blocks may hold."""
     if large:
         return SEARCH.surroundings_in_large_set
     if len(members) > SEARCH.largest_set:
         return SEARCH.surroundings_if_conjugated
-    return SEARCH.surroundings_if_few if _few_operators(point) else SEARCH.surroundings
+    if _few_operators(point):
+        return SEARCH.surroundings_if_few
+    return SEARCH.surroundings_if_pinned if _pinned(members, sets) else SEARCH.surroundings
 
 
 def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
@@ -151,6 +164,7 @@ def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
 
     Most sets have one maximum, which a narrow block shows cheaply. Where there are several, the
     held orbitals favour the present one, so they are ranked in the wide block, beside new starts.
+    A pinned set gets those starts in any case.
     """
     size, m = block.size, block.narrow
     plan = SEARCH.wide_relaxations if size > SEARCH.largest_set else SEARCH.relaxations
@@ -163,7 +177,8 @@ def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
     )
     differing = np.asarray(_differing(ends, SEARCH.flat_pair * resolution).any(1))
     # Ends that differ and are all equal lie in a valley that is flat, or that symmetry repeats.
-    if not differing.any() or np.ptp(ends.gains) < resolution or m == len(block.members):
+    single = not differing.any() or np.ptp(ends.gains) < resolution
+    if m == len(block.members) or (single and not block.pinned):
         return ends
     starts = _starts(size, len(block.members), 2 * draw + 1)
     kept = [k for k in np.argsort(-ends.gains, kind="stable") if differing[k]][: SEARCH.carried]

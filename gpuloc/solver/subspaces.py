@@ -122,15 +122,19 @@ def _linked(links: Links, chosen: np.ndarray) -> list[list[int]]:
 
 
 def tight_sets(links: Links, sets: list[list[int]]) -> list[list[int]]:
-    """The few sets that are worth a large job's time: shells, whose orbitals are most alike.
+    """The sets that are worth a large job's time: shells, and then the π bonds of rings.
 
-    Any other rival would cost Newton steps of the whole job, for a change far from its metals.
+    Their orbitals are more alike than neighbouring bonds are. The many other sets of a protein,
+    such as each carbonyl's bonds and lone pairs, have one maximum.
     """
     nearest, most = links.nearest, SEARCH.most_sets + len(links.nearest) // SEARCH.orbitals_a_set
-    limit, chosen = SEARCH.tight * links.typical, list[list[int]]()
-    for own in sorted(sets, key=lambda own: (-len(own), nearest[own].max())):
-        if nearest[own].max() < limit and all(set(own).isdisjoint(other) for other in chosen):
-            chosen.append(own)
+    sets, chosen = sorted(sets, key=lambda own: (-len(own), nearest[own].max())), list[list[int]]()
+    for limit in np.multiply(SEARCH.tight, links.typical):
+        taken = set[int]()
+        for own in sets:
+            if nearest[own].max() < limit and taken.isdisjoint(own):
+                taken.update(own)
+                chosen += [own] * (own not in chosen)
     return chosen[:most]
 
 

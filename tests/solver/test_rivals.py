@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ortho_group
 
 import gpuloc
+from bench.validation import states
 from gpuloc.device import native
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.protocol import LARGE
@@ -118,6 +119,16 @@ def test_the_default_start_is_as_high_as_random_ones_on_a_metal(name, method, sh
     assert gpuloc.localize(*arguments, method=method).value > best.value - 1e-5
 
 
+@pytest.mark.slow
+def test_rings_that_their_own_sigma_bonds_hold_in_place_are_still_turned(shared):
+    """Ferrocene's two maxima differ by 8e-5, and show only once the σ bonds relax."""
+    (path,) = shared.rglob("ferrocene.xyz")
+    mf = states.solve_coarsely(states.unpolarized(states.molecule(path)))
+    arguments = mf.mol, mf.mo_coeff[:, mf.mo_occ > 0]
+    ends = gpuloc.localize(*arguments, start="random", starts=8).maxima
+    assert len(ends) > 1 and gpuloc.localize(*arguments).value > ends[0].value - 1e-5
+
+
 def test_given_orbitals_stay_on_their_own_maximum():
     result = gpuloc.localize_operators(shells_among_others(1, 4), start="given")
     assert result.rotation == pytest.approx(np.eye(9), abs=1e-5) and not result.rivals
@@ -144,6 +155,18 @@ def test_benzenes_other_kekule_structure_is_named_by_its_three_pi_bonds(run, tmp
     (rival,) = result.rivals
     assert rival.orbitals == pi_orbitals(mol, result.mo_coeff) and len(rival.orbitals) == 3
     assert rival.gap == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ibo", "pm"])
+def test_a_ring_is_searched_in_a_large_job(method):
+    ring, own = occupied("benzene")
+    places = 8.0 * np.argwhere(np.ones((6, 5, 5))) + 20
+    gas = gto.M(atom=[("He", place) for place in places], basis="sto-3g", unit="bohr", verbose=0)
+    mol = ring + gas
+    result = gpuloc.localize(mol, block_diag(own, np.eye(len(places))), method=method)
+    (rival,) = result.rivals
+    assert result.rotation.shape[0] > LARGE and len(rival.orbitals) == 3
+    assert rival.orbitals == pi_orbitals(mol, result.mo_coeff)
 
 
 @pytest.mark.parametrize("method", ["npl", "boys", "ibo", "pm"])
