@@ -17,7 +17,7 @@ import numpy as np
 from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
 from gpuloc.device import Array, Panels, fused, identity, kernels, multiply, namespace
-from gpuloc.device.linalg import cholesky, inverse_root_times, solve_triangular
+from gpuloc.device.factorization import Factor, inverse_root_times
 from gpuloc.device.passes import with_transpose
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
@@ -40,6 +40,7 @@ def iao_amplitudes(
         return None
     small, dots = shells.alike(minimal.mol), kernels(coeff).column_dots
     product = partial(multiply, error=10 * accuracy)
+    factorized = partial(Factor, error=10 * accuracy)
 
     try:
         overlap = moments.integrals(shells, shells, error=0.01 * accuracy)[0]
@@ -47,11 +48,11 @@ def iao_amplitudes(
         norms, within = dots(coeff, s_coeff), product(defining, s_coeff, symmetric=occupied is None)
         gram = within if occupied is None else product(defining, product(overlap, defining))
         del s_coeff
-        factor = cholesky(overlap, overwrite=True)
+        factor = factorized(overlap)
         del overlap
         cross = moments.integrals(shells, small, error=accuracy)[0]
         overlaps = product(cross, defining)
-        projected = solve_triangular(factor, cross, overwrite=True)
+        projected = factor.forward(cross, overwrite=True)
         del factor, cross
         projected = Panels.of(projected) if accuracy else projected
         metric = product(projected, projected, symmetric=True)
@@ -59,23 +60,20 @@ def iao_amplitudes(
 
         # Printed coefficients are not quite orthonormal, and the formulas need that they are.
         if _largest_difference(gram, identity(xp, len(gram))) > 1e-10:
-            factor = cholesky(gram)
-            overlaps, within = (
-                solve_triangular(factor, overlaps.T).T,
-                solve_triangular(factor, within),
-            )
+            factor = factorized(gram)
+            overlaps, within = factor.forward(overlaps.T).T, factor.forward(within)
 
-        factor = cholesky(moments.integrals(small, small, error=accuracy)[0], overwrite=True)
-        inside = solve_triangular(factor, overlaps)
+        factor = factorized(moments.integrals(small, small, error=accuracy)[0])
+        inside = factor.forward(overlaps)
         weights = product(inside, inside, symmetric=True)
-        cholesky(fused(lambda a, b: a - LEAST_WEIGHT * b, weights, identity(xp, len(weights))))
-        plain = solve_triangular(factor, inside, transposed=True, overwrite=True)
+        Factor(weights, 1e6 * accuracy, shift=-LEAST_WEIGHT)
+        plain = factor.backward(inside, overwrite=True)
         del factor, inside, gram
         images = product(metric, plain)
-        factor = cholesky(product(plain, images, symmetric=True), overwrite=True)
+        factor = factorized(product(plain, images, symmetric=True))
         del plain
-        images = solve_triangular(factor, images.T, overwrite=True)
-        polarized = product(images, solve_triangular(factor, weights))
+        images = factor.forward(images.T, overwrite=True)
+        polarized = product(images, factor.forward(weights, overwrite=True))
         del factor, weights
         product(images, images, scale=-1.0, onto=metric, symmetric=True)
         del images

@@ -95,6 +95,24 @@ def _atomic_functions(kind: Kind) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     return functions
 
 
+def tiered_functions(mol: Any, overlap: np.ndarray, meta: bool) -> tuple[Any, np.ndarray]:
+    """Sparse (nao, nao) coefficients of the functions to orthogonalize, and each one's tier."""
+    nao, frame = len(overlap), _spherical_first(mol, overlap)
+    tiers = np.full(nao, _RYDBERG)
+    if not meta:
+        return frame, tiers
+    owners, angular = ao_atoms(mol), np.repeat(mol._bas[:, gto.ANG_OF], np.diff(mol.ao_loc_nr()))
+    recombine = scipy.sparse.lil_array(scipy.sparse.identity(nao))
+    for kind in kinds(mol):
+        for l, (coeff, tier) in _atomic_functions(kind).items():
+            for atom in kind.atoms:
+                rows = np.flatnonzero((owners == atom) & (angular == l)).reshape(len(tier), -1)
+                for same_m in rows.T[: 2 * l + 1]:
+                    recombine[np.ix_(same_m, same_m)] = coeff
+                    tiers[same_m] = tier
+    return frame @ recombine.tocsr(), tiers
+
+
 def meta_lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarray:
     """(nao, n) the orbitals in meta-Löwdin functions, with PySCF's tiers.
 
@@ -103,19 +121,9 @@ def meta_lowdin(mol: Any, mo_coeff: np.ndarray, overlap: np.ndarray) -> np.ndarr
     PySCF's result but for Cartesian shells from d on, and for ECP atoms whose basis must be
     recombined, where PySCF 2.15 skips the frozen shells' natural orbitals only in part.
     """
-    nao, owners = len(overlap), ao_atoms(mol)
-    sizes = np.diff(mol.ao_loc_nr())
-    angular = np.repeat(mol._bas[:, gto.ANG_OF], sizes)
-    recombine, tiers = np.eye(nao), np.full(nao, _RYDBERG)
-    for kind in kinds(mol):
-        for l, (coeff, tier) in _atomic_functions(kind).items():
-            for atom in kind.atoms:
-                rows = np.flatnonzero((owners == atom) & (angular == l)).reshape(len(tier), -1)
-                for same_m in rows.T[: 2 * l + 1]:
-                    recombine[np.ix_(same_m, same_m)] = coeff
-                    tiers[same_m] = tier
+    functions, tiers = tiered_functions(mol, overlap, meta=True)
     space = Coordinates(overlap)
-    vectors = space.of_orbitals(_spherical_first(mol, overlap) @ recombine)
+    vectors = space.of_orbitals(functions.toarray())
     for level in _CORE, _VALENCE, _RYDBERG:
         done, block = vectors[:, tiers < level], vectors[:, tiers == level]
         for _ in range(2):  # A second pass removes the rounding error of the first.

@@ -1,8 +1,8 @@
 """Dense linear algebra for which NumPy and CuPy differ, and functions of sparse matrices."""
 
 import importlib
-import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,9 +14,9 @@ from gpuloc.device.formulas import assign, fetch, fused, packed
 from gpuloc.device.panels import Panels, multiply, strips
 
 # A matrix is too nearly singular if its least pivot or eigenvalue is below this share of the scale.
-_SINGULAR = 1e-7
-# Up to this size, or above this condition number, diagonalizing is faster than a polynomial.
-_DIAGONALIZED, _CONDITION = 1500, 200
+SINGULAR = 1e-7
+# This many steps of Lanczos' iteration find an extreme eigenvalue to well within this factor.
+_LANCZOS_STEPS, _SLACK = 12, 1.25
 
 
 def inner(first: Array, second: Array) -> Array:
@@ -26,13 +26,18 @@ def inner(first: Array, second: Array) -> Array:
     return fused(lambda a, b: (a * b).sum(), first, second)
 
 
-def cholesky(matrix: Array, overwrite: bool = False) -> Array:
+def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Array:
     """The lower triangular L with L Lᵀ = `matrix`, which `overwrite` allows to be used up.
+
+    Each pivot is judged against its entry of `scales`, by default the matrix's diagonal.
 
     Raises:
         LinAlgError: the matrix is not clearly positive.
     """
-    xp, diagonal = namespace(matrix), packed(matrix.diagonal(), copy=True)
+    xp, diagonal = (
+        namespace(matrix),
+        packed(matrix.diagonal() if scales is None else scales, copy=True),
+    )
     if xp is np:
         # LAPACK reads a symmetric matrix as well in either order, which saves NumPy's copies.
         factor = scipy.linalg.cholesky(
@@ -42,7 +47,7 @@ def cholesky(matrix: Array, overwrite: bool = False) -> Array:
         factor = xp.linalg.cholesky(matrix)
     # CuPy doesn't raise. It leaves NaN, or the pivot that failed, on the diagonal.
     least = fused(lambda a, b: (a / np.sqrt(abs(b))).min(), factor.diagonal(), diagonal)
-    if not float(least) > _SINGULAR**0.5:
+    if not float(least) > SINGULAR**0.5:
         raise np.linalg.LinAlgError("the matrix is not positive")
     return factor
 
@@ -86,30 +91,13 @@ def row_space(matrices: Array) -> Array:
     return columns @ scaled
 
 
-def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
-    """matrix^(−1/2) right, with elements good to about `error`, or to rounding if that is 0."""
-    if error and len(matrix) > _DIAGONALIZED:
-        packed = Panels.of(matrix)
-        low, high = spectrum(packed)
-        if low * _CONDITION > high:
-            ratio = math.sqrt(high / low)
-            degree = math.ceil(math.log(error) / math.log((ratio - 1) / (ratio + 1)))
-            return polynomial_times(packed, right, lambda x: x**-0.5, (low, high), degree, error)
-    values, axes = eigh(matrix)
-    least, most = fetch(values[0], values[-1])
-    if not least > _SINGULAR * most:
-        raise np.linalg.LinAlgError("the matrix is not positive")
-    return fused(lambda a, v: a / np.sqrt(v), axes, values) @ (axes.T @ right)
-
-
-def spectrum(matrix: Panels, steps: int = 30) -> tuple[float, float]:
-    """Bounds on the eigenvalues of a positive matrix, from Lanczos' iteration with a margin."""
-    xp, size = namespace(matrix.norms), matrix.shape[0]
+def highest_eigenvalue(product: Callable[[Array], Array], xp: Any, size: int) -> float:
+    """A bound on the eigenvalues of a positive operator, from Lanczos' iteration with a margin."""
     vector, last = normal_noise(xp, (size, 1), 0), xp.zeros((size, 1))
     vector = fused(lambda v, square: v / np.sqrt(square), vector, inner(vector, vector))
     entries, square = [], xp.zeros(())
-    for _ in range(min(steps, size)):
-        image = multiply(matrix, vector, 1e-7)
+    for _ in range(min(_LANCZOS_STEPS, size)):
+        image = product(vector)
         along = inner(image, vector)
         image = fused(
             lambda image, a, v, s, last: image - a * v - np.sqrt(s) * last,
@@ -120,7 +108,7 @@ def spectrum(matrix: Panels, steps: int = 30) -> tuple[float, float]:
         entries += [along, square]
     numbers = np.array(fetch(*entries))
     values = scipy.linalg.eigvalsh_tridiagonal(numbers[::2], numbers[1:-1:2] ** 0.5)
-    return 0.85 * values[0], 1.03 * values[-1]
+    return _SLACK * float(values[-1])
 
 
 def polynomial_times(

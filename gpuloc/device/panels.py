@@ -5,7 +5,8 @@ that are too small to matter, and takes in float32 those that are small enough f
 the sparse approximate multiply of Challacombe and Bock, with two precisions.
 """
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from gpuloc.device import native
 from gpuloc.device.arrays import Array, namespace
 from gpuloc.device.formulas import fused, joined, packed
 from gpuloc.device.native import LANES
-from gpuloc.device.threads import thread_count
+from gpuloc.device.threads import ordered_map, thread_count
 
 # With no more columns than this, a plain product takes less time than the screening would.
 FEW_COLUMNS = 150
@@ -168,6 +169,18 @@ def strips(xp: Any, rows: int, columns: int) -> list[slice]:
     if xp is not np or rows * columns < _CACHED:
         return [slice(0, columns)]
     return [slice(first, first + width) for first in range(0, columns, width)]
+
+
+def each_strip(work: Callable[[slice], None], matrix: Array) -> None:
+    """Call `work` on parts of the columns of `matrix`, which must not depend on each other.
+
+    On the CPU each thread takes whole parts, so that NumPy's share of the work is divided too.
+    """
+    (rows, columns), xp = matrix.shape, namespace(matrix)
+    if xp is not np or rows * columns < _CACHED:
+        return work(slice(0, columns))
+    width = LANES * min(8, -(-columns // (LANES * thread_count())))
+    deque(ordered_map(work, [slice(k, k + width) for k in range(0, columns, width)]), 0)
 
 
 def _padded(size: int) -> int:

@@ -6,8 +6,8 @@ It uses Löwdin's charges, which are well behaved in any basis.
 import numpy as np
 
 from gpuloc.atoms import populations
-from gpuloc.device import Array, Panels, with_all_threads
-from gpuloc.device.linalg import polynomial_times, spectrum
+from gpuloc.device import Array, Panels, multiply, with_all_threads
+from gpuloc.device.linalg import highest_eigenvalue, polynomial_times
 from gpuloc.functionals import Job
 from gpuloc.functionals.populations import factored
 from gpuloc.integrals import moments
@@ -55,7 +55,8 @@ def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
         return job.device.put(found.left), None, found.atoms
     slabs = moments.slabs(shells, shells, 1, 0.1 * _ERROR, job.budget.batch)
     overlap = Panels.of_slabs(job.device.xp, (job.nao, job.nao), (slab[0] for _, slab in slabs))
-    interval, right = (0.0, spectrum(overlap, 12)[1]), job.rough_s_coeff.astype(np.float64)
+    high = highest_eigenvalue(lambda v: multiply(overlap, v, 1e-7), job.device.xp, job.nao)
+    interval, right = (0.0, high), job.rough_s_coeff.astype(np.float64)
     left = polynomial_times(
         overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _ERROR
     )

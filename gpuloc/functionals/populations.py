@@ -4,8 +4,10 @@ import numpy as np
 
 from gpuloc.atoms import populations
 from gpuloc.atoms.iao_amplitudes import iao_amplitudes
+from gpuloc.atoms.lowdin_amplitudes import lowdin_amplitudes
 from gpuloc.atoms.minimal import reference
 from gpuloc.device import Array, gather
+from gpuloc.device.factorization import DIAGONALIZED
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.operators import Factored
 
@@ -45,6 +47,10 @@ def _factors(job: Job, charges: str) -> tuple[Array, Array | None, np.ndarray]:
     if charges == "iao":
         arguments = (job.mol, job.shells, job.coeff, job.occupied, job.accuracy)
         if (found := iao_amplitudes(*arguments)) is not None:
+            return found[0], None, found[1]
+    if charges.endswith("lowdin") and job.accuracy and job.nao > DIAGONALIZED:
+        meta = charges == "meta-lowdin"
+        if found := lowdin_amplitudes(job.mol, job.shells, job.s_coeff, meta, job.accuracy):
             return found[0], None, found[1]
     occupied = None if job.occupied is None else job.on_host(job.occupied)
     overlap = job.mol.intor_symmetric("int1e_ovlp")

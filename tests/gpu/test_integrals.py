@@ -8,6 +8,7 @@ from gpuloc.integrals import moments
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
 from gpuloc.integrals.shells import Shells
+from tests.atoms.test_amplitudes import operator_error
 from tests.integrals.test_kernels import awkward_molecule
 
 
@@ -32,3 +33,10 @@ def test_a_product_can_be_symmetric_scaled_and_added(cupy):
     multiply(cupy.asarray(left.T), cupy.asarray(onto), 1e-11, scale=cupy.asarray(scale), onto=there)
     expected = onto - 2 * left.T @ left + left @ onto * scale
     np.testing.assert_allclose(there.get(), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charges", ["iao", "meta-lowdin"])
+def test_amplitudes_from_factors_in_blocks_are_the_dense_ones(cupy, charges, monkeypatch):
+    with Device(cupy) as device:
+        assert operator_error("polarized", charges, device, monkeypatch, atoms=25) < 3e-8

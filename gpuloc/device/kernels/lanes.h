@@ -15,6 +15,7 @@ constexpr int LANES = 16;
 #define UNROLL _Pragma("unroll")
 #define UNROLL_TWICE _Pragma("unroll 2")
 #define UNROLLED
+#define VECTORIZED
 
 template <class T> struct Lanes {
     typedef T Part;
@@ -66,6 +67,8 @@ INLINE void count_work(double* tally, double singles, double doubles) {
 #define UNROLL_TWICE _Pragma("GCC unroll 2")
 // Marks a lambda whose loops can be unrolled once it is inlined.
 #define UNROLLED __attribute__((always_inline))
+// Marks a short loop that GCC would otherwise unroll into scalar code before it tries vectors.
+#define VECTORIZED _Pragma("GCC unroll 1")
 
 #if defined(__AVX512F__)
 constexpr int VECTOR_BYTES = 64;

@@ -1,5 +1,38 @@
 // Screened matrix products. panels.py describes the layout, and has the NumPy forms.
 
+INLINE void copy_row(const double* __restrict__ row, float* __restrict__ rounded,
+                     double* __restrict__ exact, int r) {
+    VECTORIZED for (int lane = 0; lane < LANES; ++lane) rounded[r * LANES + lane] = row[lane];
+    if (exact) VECTORIZED for (int lane = 0; lane < LANES; ++lane) exact[r * LANES + lane] = row[lane];
+}
+
+// The rows from `height` on are zero.
+INLINE void copy_column(const double* column, Index step, int height, float* rounded, double* exact,
+                        int lane) {
+    for (int r = 0; r < LANES; ++r) {
+        const double value = r < height ? column[r * step] : 0;
+        rounded[r * LANES + lane] = value;
+        if (exact) exact[r * LANES + lane] = value;
+    }
+}
+
+INLINE void round_block(double* __restrict__ exact, bool add, float* __restrict__ rounded) {
+    if (add) for (int k = 0; k < LANES * LANES; ++k) exact[k] += rounded[k];
+    for (int k = 0; k < LANES * LANES; ++k) rounded[k] = exact[k];
+}
+
+template <int COUNT> INLINE float largest(const float* values) {
+    float most = 0;
+    VECTORIZED for (int k = 0; k < COUNT; ++k) most = larger(most, fabsf(values[k]));
+    return most;
+}
+
+INLINE float row_peaks(const float* rounded, float* peaks) {
+    float most = 0;
+    for (int r = 0; r < LANES; ++r) most = larger(most, peaks[r] = largest<LANES>(rounded + r * LANES));
+    return most;
+}
+
 // One thread copies one 16 x 16 block. Element (r, c) of the matrix lies at
 // r × row_step + columns[c] × column_step. Without `matrix`, the elements are in `doubles` already,
 // and with `add`, those of `singles` are added to them.
@@ -13,40 +46,25 @@ KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step
         const Index block = row_step == 1 ? item % blocks : item / chunks;
         const Index corner = (chunk * blocks + block) * LANES;
         const int width = smaller<Index>(LANES, count - chunk * LANES);
-        Index offsets[LANES];
-        float most[LANES];
-        for (int lane = 0; lane < LANES; ++lane) {
-            const Index column = chunk * LANES + smaller(lane, width - 1);
-            offsets[lane] = (columns ? columns[column] : column) * column_step, most[lane] = 0;
-        }
-        for (int r = 0; r < LANES; ++r) {
-            const Index row = block * LANES + r, at = (corner + r) * LANES;
-            const Index start = smaller(row, rows - 1) * row_step;
-            double values[LANES];
-            if (!matrix)
-                for (int lane = 0; lane < LANES; ++lane) values[lane] = doubles[at + lane];
-            else if (row < rows && width == LANES && column_step == 1 && !columns)
-                for (int lane = 0; lane < LANES; ++lane) values[lane] = matrix[start + offsets[0] + lane];
-            else if (row < rows && width == LANES)
-                for (int lane = 0; lane < LANES; ++lane) values[lane] = matrix[start + offsets[lane]];
+        const int height = smaller<Index>(LANES, rows - block * LANES);
+        float* rounded = singles + corner * LANES;
+        double* exact = doubles ? doubles + corner * LANES : nullptr;
+        if (matrix) {
+            const double* source = matrix + block * LANES * row_step;
+            const bool whole = width == LANES && height == LANES;
+            if (whole && column_step == 1 && !columns)
+                for (int r = 0; r < LANES; ++r)
+                    copy_row(source + r * row_step + chunk * LANES, rounded, exact, r);
             else
-                for (int lane = 0; lane < LANES; ++lane)
-                    values[lane] = row < rows && lane < width ? matrix[start + offsets[lane]] : 0;
-            if (add) for (int lane = 0; lane < LANES; ++lane) values[lane] += singles[at + lane];
-            float rounded[LANES];
-            for (int lane = 0; lane < LANES; ++lane) rounded[lane] = values[lane];
-            for (int lane = 0; lane < LANES; ++lane) singles[at + lane] = rounded[lane];
-            if (doubles && (matrix || add))
-                for (int lane = 0; lane < LANES; ++lane) doubles[at + lane] = values[lane];
-            for (int lane = 0; lane < LANES; ++lane) most[lane] = larger(most[lane], fabsf(rounded[lane]));
-            if (!peaks) continue;
-            float peak = 0;
-            for (int lane = 0; lane < LANES; ++lane) peak = larger(peak, fabsf(rounded[lane]));
-            peaks[corner + r] = peak;
-        }
-        float norm = 0;
-        for (int lane = 0; lane < LANES; ++lane) norm = larger(norm, most[lane]);
-        norms[chunk * blocks + block] = norm;
+                for (int lane = 0; lane < LANES; ++lane) {
+                    const Index column = chunk * LANES + smaller(lane, width - 1);
+                    const double* own = source + (columns ? columns[column] : column) * column_step;
+                    copy_column(own, row_step, lane < width ? height : 0, rounded, exact, lane);
+                }
+        } else
+            round_block(exact, add, rounded);
+        norms[chunk * blocks + block] = peaks ? row_peaks(rounded, peaks + corner)
+                                              : largest<LANES * LANES>(rounded);
     });
 }
 
