@@ -25,7 +25,9 @@ from gpuloc.device.searches import running_sums
 SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
 _SINGLE_ERROR = np.float32(2e-7)
 # Many skipped segments add up in one result, so each must be this much below the error allowed.
-_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.03
+_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.015
+# Where no error is allowed, this keeps the sizes within float32, and still skips nothing that counts.
+_MOST_SCALE = 1e22
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -176,16 +178,24 @@ class TileSet:
         singles = native.zeros(xp, first.singles.shape, np.float32)
         doubles = native.zeros(xp, singles.shape) if onto is None else onto.doubles
         for orbitals, weights in terms if self.tiles else ():
-            assert orbitals.peaks is not None
             own, squares = Panels.of(weights.T), fused(lambda w: (w * w).sum(1), weights)
-            errors = fused(lambda squares: error / np.sqrt(squares + 1e-60), squares)
+            inverses, scales = xp.zeros((2, chunks * LANES), np.float32)
+            fused(lambda s: 1 / np.sqrt(s + 1e-60), squares, out=inverses[:columns])
+            fused(
+                lambda s: np.minimum(np.sqrt(s) / (error + 1e-300), _MOST_SCALE),
+                squares,
+                out=scales[:columns],
+            )
+            sizes = xp.empty(singles.shape[:2], np.float32), xp.empty((chunks, blocks), np.float32)
+            arguments = (orbitals.singles, scales, chunks, blocks, *sizes)
+            native.launch("tiles", "scaled_peaks", chunks * blocks, *arguments)
             native.launch(
                 "tiles",
                 "tile_fields",
                 LANES * len(self.tiles) * chunks,
                 *(self._table, len(self.tiles), chunks, blocks, own.singles.shape[1]),
-                *(*orbitals.arrays, own.singles, own.doubles),
-                *(*thresholds(_FIELD_MARGIN, errors), columns, singles, doubles),
+                *(orbitals.singles, orbitals.doubles, *sizes, own.singles, own.doubles),
+                *(inverses, _FIELD_MARGIN, singles, doubles),
             )
         return Panels.of_chunks(first.shape, doubles, singles)
 

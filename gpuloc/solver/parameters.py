@@ -58,8 +58,9 @@ class Newton:
     # The near model's steps cut the largest element of the gradient unevenly, so one has stalled
     # only if it didn't cut the predicted increase by this factor either.
     near_stall: float = 0.25
-    # This many steps correct the near model, once they are so short that L is quadratic.
-    secants: int = 2
+    # This many steps correct the near model, once they are so short that L is quadratic. Each
+    # holds two (n, n) arrays, so the second number is only for gradients that are expensive.
+    secants: tuple[int, int] = (2, 6)
     secant_angle: float = 0.05
     # The near model is left after this many stalled steps, or after one that is this short.
     most_stalls: int = 8
@@ -111,6 +112,8 @@ class Search:
     # A round is made once the gradient is below this. Earlier, the surroundings still move and the
     # maxima can't be ranked; later, the steps to the last digits would be wasted.
     gradient: float = 1e-2
+    # A large job, whose gradient may be in vast units, also makes it once a step is this short.
+    angle: float = 3e-3
     # Each round takes only the blocks that share no orbital, so a few may be needed.
     most_rounds: int = 5
     # Pairs softer than these link an atom's hybrids, then a d shell or a ring's π bonds, and then

@@ -12,14 +12,13 @@ import numpy as np
 from gpuloc.device import Array, fetch, fused, packed
 from gpuloc.device.linalg import inner
 from gpuloc.solver.model import Proposal
-from gpuloc.solver.parameters import NEWTON
 
 
 class Secants:
     """The latest steps s, the fall y of the gradient over each, and their products sᵀy."""
 
-    def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=NEWTON.secants)
+    def __init__(self, count: int) -> None:
+        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=count)
 
     def clear(self) -> None:
         self._pairs.clear()

@@ -63,7 +63,8 @@ class TrustRegion:
         self._model: Model | None = None
         self._drift = 0.0
         self._stalled, self._stalls = False, 0
-        self._secants, self._last_predicted = Secants(), math.inf
+        self._secants = Secants(NEWTON.secants[operators.expensive_gradient])
+        self._last_predicted = self._last_angle = math.inf
         self._block_solves = NEWTON.most_block_solves if self._near else 0
 
     @property
@@ -121,13 +122,14 @@ class TrustRegion:
         """Move to `point`. With `gaining`, the step counts as progress whatever its gradient."""
         halved = point.gradient_norm <= NEWTON.stall * self.point.gradient_norm
         self._stalled = not (halved or gaining)
-        if self._stalled or angle > NEWTON.secant_angle:
+        if angle > NEWTON.secant_angle:
             self._secants.clear()
         self.point.release()
         self.point = point
-        self._drift += angle
+        self._drift, self._last_angle = self._drift + angle, angle
         allowed = NEWTON.near_model_drift if self._near else NEWTON.model_drift
-        if self._drift > allowed or self._stalled:
+        # A new near model would have the same faults, which the secants mend instead.
+        if self._drift > allowed or (self._stalled and not self._near):
             self._model = None
         self.state.step(phase, point)
 
@@ -138,7 +140,8 @@ class TrustRegion:
         if not search.due or self.point.value <= search.floor:
             return False
         limit = SEARCH.gradient * min(1.0, 100 * self.point.scale)
-        return self.point.gradient_norm < limit or self._stationary()
+        still = self._screened and self._last_angle < SEARCH.angle
+        return self.point.gradient_norm < limit or still or self._stationary()
 
     def _unsettled(self) -> bool:
         if self.point.gradient_norm <= self.point.roundoff:

@@ -213,51 +213,110 @@ INLINE void apply_potentials(T* out, const T* values, int from, int to, const La
     }
 }
 
+// A panel's share is taken to be at most this many times the largest of these few before it.
+constexpr int RECENT = 3;
+constexpr float SURPRISE = 2;
+
+// The largest norm among the blocks that the tile involves.
+INLINE float touched(const Tile& tile, const float* norms, Index blocks) {
+    float most = 0;
+    for (Index block = 0; block < blocks; ++block) most = larger(most, tile.reach[block] > 0 ? norms[block] : 0);
+    return most;
+}
+
+// The `peaks` and `norms` of panels whose columns are multiplied by `scales`.
+KERNEL scaled_peaks(const float* singles, const float* scales, Index chunks, Index blocks,
+                    float* peaks, float* norms, double* tally) {
+    each_element(chunks * blocks, [&](Index item) {
+        const float* own = scales + item / blocks * LANES;
+        float norm = 0;
+        for (Index row = item * LANES; row < (item + 1) * LANES; ++row) {
+            float peak = 0;
+            VECTORIZED for (int lane = 0; lane < LANES; ++lane)
+                peak = larger(peak, fabsf(singles[row * LANES + lane] * own[lane]));
+            norm = larger(norm, peaks[row] = peak);
+        }
+        norms[item] = norm;
+    });
+}
+
+// How strongly a chunk's weights drive each panel of a tile, as a share of their length.
+struct Drive {
+    float shares[MOST_RANK / PANEL];
+    // A guess at the share of the next panel, whose strengths are not yet known.
+    float next;
+};
+
+// Projects the weights on more panels, until the rest of a segment would add less than `least`.
+INLINE void extend(Columns& strengths, Drive& drive, const Tile& tile, const Segment& own,
+                   float least, Index width, const float* weights, const float* inverse_lengths) {
+    for (int panel = strengths.rank / PANEL;
+         panel < own.panels && own.tails[panel] * drive.next > least; ++panel) {
+        project(strengths.rough, strengths.rank, panel + 1, tile.far_singles, width, weights);
+        float share = 0;
+        for (int k = panel * PANEL; k < strengths.rank; ++k) {
+            Lanes<float> shares = strengths.rough[k] * load(inverse_lengths);
+            VECTORIZED for (int lane = 0; lane < OWN_LANES; ++lane) share = larger(share, fabsf(shares[lane]));
+        }
+        drive.shares[panel] = share;
+        for (int k = larger(0, panel - RECENT + 1); k < panel; ++k) share = larger(share, drive.shares[k]);
+        drive.next = panel + 1 < RECENT ? 1 : smaller(1.f, SURPRISE * share);
+    }
+}
+
+// The number of leading panels, out of `count`, after which none adds more than `least`.
+INLINE int panels_driven(const float* tails, const float* shares, int count, float least) {
+    while (count && tails[count - 1] * shares[count - 1] <= least) --count;
+    return count;
+}
+
 // The sum of the two outputs is twice Σ_f weights[f] o_f times the orbital, for each column.
-// The errors are those allowed for weights of Euclidean length 1.
+// `peaks` and `norms` are those of the orbitals, each times its weights' length over its error.
 KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, Index width,
                    const float* orbitals, const double* orbital_doubles, const float* peaks,
                    const float* norms, const float* weights, const double* weight_doubles,
-                   double error, const double* errors, Index columns,
+                   const float* inverse_lengths, double margin,
                    float* out, double* out_doubles, double* tally) {
     each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
+        const float threshold = margin;
         Columns all_strengths[MOST_GROUP];
-        float least_threshold = 1e30f;
+        Drive drives[MOST_GROUP];
+        bool any = false;
         for (int member = 0; member < count; ++member) {
             Columns& strengths = all_strengths[member];
             const Index chunk = first_chunk + member;
-            const float threshold = least_error(error, errors, columns, chunk);
-            const bool reaches = reached(tile, norms + chunk * blocks, blocks, true) > threshold;
-            strengths.rank = strengths.precise_rank = 0, strengths.threshold = reaches ? threshold : -1;
-            if (reaches) least_threshold = smaller(least_threshold, threshold);
+            // No segment whose elements are below this can matter to the chunk.
+            strengths.threshold = threshold / (2 * touched(tile, norms + chunk * blocks, blocks) + 1e-30f);
+            if (reached(tile, norms + chunk * blocks, blocks, true) <= threshold) strengths.threshold = 1e30f;
+            strengths.rank = strengths.precise_rank = 0, drives[member].next = 1;
+            any |= strengths.threshold < 1e30f;
         }
         Index singles = 0, doubles = 0;
-        for (Index place = 0; least_threshold < 1e30f && place < tile.segments; ++place) {
+        for (Index place = 0; any && place < tile.segments; ++place) {
             const Segment own = segment_of(tile, place);
-            if (own.tails[0] <= 0.1f * least_threshold) continue;
             for (int member = 0; member < count; ++member) {
                 Columns& strengths = all_strengths[member];
-                if (strengths.threshold < 0 || own.tails[0] <= 0.1f * strengths.threshold) continue;
+                if (own.tails[0] <= strengths.threshold) continue;
                 const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
                 const Index weight = (first_chunk + member) * width * LANES;
                 const float amplitude = 1e-30f + over_pairs([&](int k) {
                     return peaks[row + own.first[k]] + peaks[row + own.second[k]];
                 }) / SEGMENT;
-                const float least = strengths.threshold / amplitude;
-                const int from = panels_above(own.tails, own.precise_panels, least / SINGLE_ERROR);
-                const int to = panels_above(own.tails, own.panels, least);
+                const float least = threshold / amplitude, *shares = drives[member].shares;
+                extend(strengths, drives[member], tile, own, least, width, weights + weight,
+                       inverse_lengths + (first_chunk + member) * LANES);
+                const int to = panels_driven(own.tails, shares, smaller(own.panels, strengths.rank / PANEL), least);
+                const int from = panels_driven(own.tails, shares, smaller(own.precise_panels, to), least / SINGLE_ERROR);
                 if (from) {
                     project(strengths.precise, strengths.precise_rank, from, tile.far_doubles, width,
                             weight_doubles + weight);
                     apply_potentials(out_doubles + at, own.doubles, 0, from, strengths.precise,
                                      own.first, own.second, orbital_doubles + at);
                 }
-                if (to > from) {
-                    project(strengths.rough, strengths.rank, to, tile.far_singles, width, weights + weight);
+                if (to > from)
                     apply_potentials(out + at, own.singles, from, to, strengths.rough, own.first,
                                      own.second, orbitals + at);
-                }
                 singles += (to - from) * PANEL * SEGMENT, doubles += from * PANEL * SEGMENT;
             }
         }
