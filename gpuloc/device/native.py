@@ -192,17 +192,18 @@ def empty(xp: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
     """An array that begins on a cache line, so that no vector of a kernel lies across two."""
     if xp is not np:
         return xp.empty(shape, dtype)
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, room, -address(room) % _CACHE_LINE)
+    return _aligned(np.empty, shape, dtype)
 
 
 def zeros(xp: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> Array:
     if xp is not np:
         return xp.zeros(shape, dtype)
-    out = empty(xp, shape, dtype)
-    out.fill(0)
-    return out
+    return _aligned(np.zeros, shape, dtype)
+
+
+def _aligned(allocate: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    room = allocate(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -address(room) % _CACHE_LINE)
 
 
 def address(array: Array) -> int:

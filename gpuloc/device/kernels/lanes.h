@@ -27,6 +27,7 @@ constexpr int OWN_LANES = 1;
 INLINE int first_lane() { return threadIdx.x % LANES; }
 INLINE int lowest_lane(unsigned) { return 0; }
 template <class T> INLINE void keep_in_registers(Lanes<T>&) {}
+INLINE void keep_scalar(float&) {}
 INLINE Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
 template <class Work> INLINE void each_element(Index count, Work work) {
@@ -98,6 +99,12 @@ INLINE int lowest_lane(unsigned bits) { return __builtin_ctz(bits); }
 template <class T> INLINE void keep_in_registers(Lanes<T>& value) {
 #ifdef __AVX__
     UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p) asm("" : "+v"(value.part[p]));
+#endif
+}
+// Without this the compiler gathers scattered numbers into vectors, which is slower than loads.
+INLINE void keep_scalar(float& value) {
+#ifdef __AVX__
+    asm("" : "+v"(value));
 #endif
 }
 

@@ -67,6 +67,13 @@ INLINE float reached(const Tile& tile, const float* norms, Index blocks, bool sq
     return most;
 }
 
+// The largest norm among the blocks that the tile involves.
+INLINE float touched(const Tile& tile, const float* norms, Index blocks) {
+    float most = 0;
+    for (Index block = 0; block < blocks; ++block) most = larger(most, tile.reach[block] > 0 ? norms[block] : 0);
+    return most;
+}
+
 // One segment of a tile, with the number of panels that it has in each precision.
 struct Segment {
     const int *first, *second;
@@ -95,8 +102,33 @@ struct Columns {
 template <class Term> INLINE float over_pairs(Term term) {
     float sums[4] = {};
     for (int pair = 0; pair < SEGMENT; pair += 4)
-        UNROLL for (int k = 0; k < 4; ++k) sums[k] += term(pair + k);
+        UNROLL for (int k = 0; k < 4; ++k) sums[k] += term(pair + k), keep_scalar(sums[k]);
     return sums[0] + sums[1] + sums[2] + sums[3];
+}
+
+// What is known of some columns on a tile's blocks of AOs, before any pair is looked at.
+struct Presence {
+    const float* norms;
+    float largest, reached;
+};
+
+INLINE Presence presence_of(const Tile& tile, const float* norms, Index blocks) {
+    return {norms, touched(tile, norms, blocks), reached(tile, norms, blocks, false)};
+}
+
+// A bound on the size of an element of the segment, times its pair's density. The pairs' first
+// AOs lie in one block or a few, so this costs far less than looking at each pair.
+INLINE float most_density(const Segment& own, const Presence& left, const Presence& right) {
+    int low = own.first[0], high = low;
+    VECTORIZED for (int k = 0; k < SEGMENT; ++k)
+        low = smaller(low, own.first[k]), high = larger(high, own.first[k]);
+    if (high - low > 4 * LANES) return 1e30f;
+    float on_left = 0, on_right = 0;
+    for (int block = low / LANES; block <= high / LANES; ++block)
+        on_left = larger(on_left, left.norms[block]), on_right = larger(on_right, right.norms[block]);
+    const float size = own.tails[0], root = sqrtf(size);
+    return on_left * smaller(size * right.largest, root * right.reached) +
+           on_right * smaller(size * left.largest, root * left.reached);
 }
 
 // moments[k] += Σ_pairs values[k, pair] × density[pair], for the panels `from` up to `to`.
@@ -137,13 +169,15 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
     each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
         Columns all_moments[MOST_GROUP];
+        Presence lefts[MOST_GROUP], rights[MOST_GROUP];
         float least_threshold = 1e30f;
         for (int member = 0; member < count; ++member) {
             Columns& moments = all_moments[member];
             const Index chunk = first_chunk + member;
             const float threshold = least_error(error, errors, columns, chunk);
-            const float bound = reached(tile, left_norms + chunk * blocks, blocks, false) *
-                                reached(tile, right_norms + chunk * blocks, blocks, false);
+            lefts[member] = presence_of(tile, left_norms + chunk * blocks, blocks);
+            rights[member] = presence_of(tile, right_norms + chunk * blocks, blocks);
+            const float bound = lefts[member].reached * rights[member].reached;
             moments.rank = moments.precise_rank = 0, moments.threshold = bound > threshold ? threshold : -1;
             if (bound > threshold) least_threshold = smaller(least_threshold, threshold);
         }
@@ -154,6 +188,7 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
             for (int member = 0; member < count; ++member) {
                 Columns& moments = all_moments[member];
                 if (moments.threshold < 0 || own.tails[0] <= 0.1f * moments.threshold) continue;
+                if (SEGMENT * most_density(own, lefts[member], rights[member]) <= 8 * moments.threshold) continue;
                 const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
                 const float *on_left = left_peaks + row, *on_right = right_peaks + row;
                 const float density = over_pairs([&](int k) {
@@ -216,13 +251,6 @@ INLINE void apply_potentials(T* out, const T* values, int from, int to, const La
 // A panel's share is taken to be at most this many times the largest of these few before it.
 constexpr int RECENT = 3;
 constexpr float SURPRISE = 2;
-
-// The largest norm among the blocks that the tile involves.
-INLINE float touched(const Tile& tile, const float* norms, Index blocks) {
-    float most = 0;
-    for (Index block = 0; block < blocks; ++block) most = larger(most, tile.reach[block] > 0 ? norms[block] : 0);
-    return most;
-}
 
 // The `peaks` and `norms` of panels whose columns are multiplied by `scales`.
 KERNEL scaled_peaks(const float* singles, const float* scales, Index chunks, Index blocks,
