@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from gpuloc.device.arrays import Array, namespace
 from gpuloc.device.dispatch import normal_noise
 from gpuloc.device.formulas import assign, fetch, fused, packed
-from gpuloc.device.panels import Panels, multiply, strips
+from gpuloc.device.panels import Panels, each_strip, multiply
 
 # A matrix is too nearly singular if its least pivot or eigenvalue is below this share of the scale.
 SINGULAR = 1e-7
@@ -121,13 +121,15 @@ def polynomial_times(
 ) -> Array:
     """f(matrix) right, by Clenshaw's sum of the Chebyshev series of f over `interval`.
 
-    The sum begins with the smallest terms, so its early products are screened the most.
+    The sum begins with the smallest terms, so its early products are screened the most. They are
+    all in float32.
     """
     centre, radius = (interval[1] + interval[0]) / 2, (interval[1] - interval[0]) / 2
     terms = chebyshev.chebinterpolate(lambda x: function(centre + radius * x), degree).tolist()
     out = namespace(right).empty(right.shape)
-    for part in strips(namespace(right), *right.shape):
-        own = packed(right[:, part])
+
+    def one(part: slice) -> None:
+        own = packed(right[:, part], np.float64)
         latest, earlier = terms[-1] * own, 0 * own
         for order in range(degree - 1, -1, -1):
             factor = (2 if order else 1) / radius
@@ -138,7 +140,10 @@ def polynomial_times(
                 *(own, latest, earlier),
                 out=earlier,
             )
-            multiply(matrix, latest, error * radius / degree**0.5, scale=factor, onto=earlier)
+            rough = Panels.of(latest, precise=False)
+            multiply(matrix, rough, error * radius / degree**0.5, scale=factor, onto=earlier)
             latest, earlier = earlier, latest
         assign(out[:, part], latest)
+
+    each_strip(one, right)
     return out

@@ -160,21 +160,11 @@ class Panels:
         return packed(values[:, :rows].swapaxes(1, 2), np.float64).reshape(-1, rows)[:columns]
 
 
-def strips(xp: Any, rows: int, columns: int) -> list[slice]:
-    """The columns of a matrix, in parts whose work is best done one part at a time.
-
-    On the CPU a part's temporaries then stay in the cache. A GPU takes all columns at once.
-    """
-    width = LANES * max(8, 4 * thread_count())
-    if xp is not np or rows * columns < _CACHED:
-        return [slice(0, columns)]
-    return [slice(first, first + width) for first in range(0, columns, width)]
-
-
 def each_strip(work: Callable[[slice], None], matrix: Array) -> None:
     """Call `work` on parts of the columns of `matrix`, which must not depend on each other.
 
-    On the CPU each thread takes whole parts, so that NumPy's share of the work is divided too.
+    On the CPU a part's temporaries stay in the cache, and each thread takes whole parts, so that
+    NumPy's share of the work is divided too. A GPU takes all columns at once.
     """
     (rows, columns), xp = matrix.shape, namespace(matrix)
     if xp is not np or rows * columns < _CACHED:

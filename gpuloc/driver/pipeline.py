@@ -55,7 +55,8 @@ def _localize(
     xp, given = job.device.xp, options.start == "given"
 
     with state.timed("start"):
-        basis = _basis(job, plan, given)
+        local = options.start != "random" and job.n > 1 and are_local(job)
+        basis = _basis(job, plan, keep=given and local)
 
     with state.timed("integrals"):
         options.tell("integrals", "building the operators")
@@ -70,7 +71,7 @@ def _localize(
         return basis.inward(identity(xp, job.n), given)
 
     # A restart never ends lower than the localized orbitals that it was given.
-    restart = options.start != "random" and job.n > 1 and given != are_local(job)
+    restart = options.start != "random" and job.n > 1 and given != local
     with state.expressed_in(*(partial(f, keep_order=given) for f in (basis.inward, basis.outward))):
         result = search(
             built,
@@ -94,11 +95,12 @@ def _localize(
         return replace(result, rotation=rotation * xp.where(rotation.diagonal() < 0, -1.0, 1.0))
 
 
-def _basis(job: Job, plan: Plan, given: bool) -> Basis:
+def _basis(job: Job, plan: Plan, keep: bool) -> Basis:
+    """With `keep`, the job's own orbitals are local already."""
     if job.n <= LARGE and not plan.needs_local_orbitals:
         return Basis(job)
     job.progress("start", "finding local orbitals")
-    return LocalBasis.of(job, None if given and are_local(job) else guess.scdm_guess(job))
+    return LocalBasis.of(job, None if keep else guess.scdm_guess(job))
 
 
 def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array]:

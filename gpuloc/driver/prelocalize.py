@@ -56,7 +56,7 @@ def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
     slabs = moments.slabs(shells, shells, 1, 0.1 * _ERROR, job.budget.batch)
     overlap = Panels.of_slabs(job.device.xp, (job.nao, job.nao), (slab[0] for _, slab in slabs))
     high = highest_eigenvalue(lambda v: multiply(overlap, v, 1e-7), job.device.xp, job.nao)
-    interval, right = (0.0, high), job.rough_s_coeff.astype(np.float64)
+    interval, right = (0.0, high), job.rough_s_coeff
     left = polynomial_times(
         overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _ERROR
     )

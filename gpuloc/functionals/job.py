@@ -79,7 +79,10 @@ class Job:
 
     def rotated(self, rotation: Array) -> "Job":
         """The same job over the orbitals `coeff @ rotation`, which may be fewer."""
-        return self.over(self.coeff @ rotation)
+        job = self.over(self.coeff @ rotation)
+        if self.accuracy and "rough_s_coeff" in vars(self):
+            vars(job)["rough_s_coeff"] = self.rough_s_coeff @ packed(rotation, np.float32)
+        return job
 
     def reordered(self, order: Array) -> "Job":
         """The same job over its orbitals in another order."""

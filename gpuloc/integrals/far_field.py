@@ -18,6 +18,7 @@ from gpuloc.device import (
     gather,
     identity,
     kernels,
+    multiply,
     namespace,
     native,
     nonzero,
@@ -38,6 +39,8 @@ from gpuloc.integrals.pairs import ShellPairs
 ACCURACY = 1e-10
 # A skeleton may leave this many times as much of another nucleus' column of thousands of integrals.
 _RESIDUAL = 30
+# The product with a tile's factor is screened to this share of it.
+_MIXING_ERROR = 0.1
 # A pair of this size or more is always in the sample, and others have at least this chance.
 _SURE_SIZE, _LEAST_CHANCE = 1e-3, 1 / 8
 _GOLDEN = (5**0.5 - 1) / 2
@@ -95,8 +98,9 @@ def build(
         aos = xp.zeros((2, -(-(bottom - top) // SEGMENT) * SEGMENT), np.int32)
         assign(aos[:, : bottom - top], ao_pairs[:, top:bottom])
         mixing, far = _factors(pivots, far, members if len(fragments) < nuclei.shape[1] else None)
-        skeleton = gather(nuclei, pivots, 1)
-        waiting.append((potentials.values(own, skeleton, aos.shape[1]) @ mixing, far, aos))
+        integrals = potentials.values(own, gather(nuclei, pivots, 1), aos.shape[1])
+        waiting.append((multiply(integrals.T, mixing, _MIXING_ERROR * accuracy), far, aos))
+        del integrals
         if sum(values.nbytes for values, _, _ in waiting) > batch:
             tiles += pack_tiles(waiting, shells.nao, accuracy)
             waiting.clear()
@@ -148,9 +152,12 @@ def _skeletons(
         return found
 
     rows, tiles = min(count + 2 * _SPARE_ROWS, _SKETCH_ROWS), range(len(bounds) - 1)
-    size = max(2, batch // (16 * rows * count))
-    for first in tiles[::size]:
-        yield from factorize(tiles[first : first + size], rows)
+    while tiles:
+        size = max(2, batch // (32 * rows * count) * 2)
+        found, tiles = factorize(tiles[:size], rows), tiles[size:]
+        # The next tiles are much like these, and a sketch that is too short is made twice.
+        rows = max(rows, *(len(pivots) + 2 * _SPARE_ROWS for pivots, _ in found))
+        yield from found
 
 
 def _sample(potentials: Potentials, pairs: ShellPairs) -> tuple[Rows, list[int]]:

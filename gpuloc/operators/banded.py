@@ -21,7 +21,7 @@ from gpuloc.device import (
     namespace,
     packed,
 )
-from gpuloc.device.panels import strips
+from gpuloc.device.panels import each_strip
 from gpuloc.device.passes import add_columns, with_transpose
 from gpuloc.operators.dense import Dense, DensePoint
 from gpuloc.operators.objective import HFunction
@@ -76,7 +76,8 @@ class Banded:
         accuracy = error / (self.sensitivity or sensitivity(h, self._first_diagonals))
         diagonals, lagrangian = xp.empty((len(self.matrices), n)), xp.empty((n, n))
         residuals = [Panels.empty(xp, (n, n), precise=False) for _ in self.matrices]
-        for part in strips(xp, n, n):
+
+        def evaluate(part: slice) -> None:
             columns = packed(rotation[:, part])
             fields = xp.zeros(columns.shape)
             for matrix, own, kept in zip(self.matrices, diagonals[:, part], residuals, strict=True):
@@ -86,6 +87,8 @@ class Banded:
                 add_columns(fields, residual, h.slope(own))
                 kept.columns(part).fill(residual)
             assign(lagrangian[:, part], multiply(turn, fields, 0.5 * error))
+
+        each_strip(evaluate, rotation)
         # The orbitals of the last point may have been far less local than these.
         self.sensitivity = sensitivity(h, diagonals)
         if accuracy * self.sensitivity > 2 * error:

@@ -19,7 +19,7 @@ from gpuloc.device import (
     ordered_map,
     packed,
 )
-from gpuloc.device.panels import gather_blocks, part_of, strips
+from gpuloc.device.panels import each_strip, gather_blocks, part_of
 from gpuloc.device.passes import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
@@ -75,8 +75,9 @@ class Factored:
             self._sensitivity = h, sensitivity(h, namespace(rotation).asarray([0.1, 0.4, 0.7, 1]))
         xp, n, share = namespace(rotation), self.n, 1 / len(self.transposes)
         factors = [xp.empty((len(self.owners), n)) for _ in self.transposes]
-        diagonals, parts = xp.empty((len(self.table), n)), strips(xp, len(self.owners), n)
-        for part in parts:
+        diagonals = xp.empty((len(self.table), n))
+
+        def rotate(part: slice) -> None:
             turn = Panels.of(rotation[:, part]) if error else rotation[:, part]
             own = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
             assign(
@@ -84,13 +85,18 @@ class Factored:
             )
             for factor, columns in zip(factors, own, strict=True):
                 assign(factor[:, part], columns)
+
+        each_strip(rotate, factors[0])
         sides, lagrangian = [Panels.of(f) if error else f for f in factors], xp.empty((n, n))
-        for part in parts:
+
+        def contract(part: slice) -> None:
             slope, columns = gather(h.slope(diagonals[:, part]), self.owners), None
             for side, other in zip(sides, factors[::-1], strict=True):
                 weighted = fused(np.multiply, slope, other[:, part])
                 columns = multiply(side, weighted, 0.5 * error, scale=share, onto=columns)
             assign(lagrangian[:, part], columns)
+
+        each_strip(contract, factors[0])
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
         return FactoredPoint(operators=self, factors=factors, lagrangian=lagrangian, **common)
 
@@ -196,8 +202,10 @@ class FactoredPoint(Point):
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             out = self.xp.empty(step.shape)
-            for part in strips(self.xp, len(source.owners), self.n):
-                assign(out[:, part], columns(step, part, part_of(error, part)))
+            each_strip(
+                lambda part: assign(out[:, part], columns(step, part, part_of(error, part))),
+                self.factors[0],
+            )
             return with_transpose(out, -1, dtype=dtype)
 
         return product
