@@ -169,7 +169,8 @@ def each_strip(work: Callable[[slice], None], matrix: Array) -> None:
     (rows, columns), xp = matrix.shape, namespace(matrix)
     if xp is not np or rows * columns < _CACHED:
         return work(slice(0, columns))
-    width = LANES * min(8, -(-columns // (LANES * thread_count())))
+    chunks = min(8, _CACHED // (2 * LANES * rows), -(-columns // (LANES * thread_count())))
+    width = LANES * max(2, chunks)
     deque(ordered_map(work, [slice(k, k + width) for k in range(0, columns, width)]), 0)
 
 

@@ -26,7 +26,7 @@ SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
 _SINGLE_ERROR = np.float32(2e-7)
 # Many skipped segments add up in one result, so each must be this much below the error allowed.
 _ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.015
-# Where no error is allowed, this keeps the sizes within float32, and still skips nothing that counts.
+# Where no error is allowed, this keeps the scaled sizes within the range of float32.
 _MOST_SCALE = 1e22
 
 

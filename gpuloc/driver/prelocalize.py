@@ -18,7 +18,9 @@ from gpuloc.solver.run import tournaments
 
 # In a large basis S^½ C is taken as (S + shift)^(−½) S C, by a polynomial of this degree. That is
 # good to a few percent, and needs no diagonalization.
-_SHIFT, _DEGREE, _ERROR = 0.02, 24, 1e-3
+_SHIFT, _DEGREE, _TERM_ERROR = 0.02, 18, 4e-3
+# The overlaps and the populations are good to this.
+_ERROR = 1e-3
 _MOST_PASSES, _SETTLED = 200, 1e-3
 
 
@@ -58,7 +60,7 @@ def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
     high = highest_eigenvalue(lambda v: multiply(overlap, v, 1e-7), job.device.xp, job.nao)
     interval, right = (0.0, high), job.rough_s_coeff
     left = polynomial_times(
-        overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _ERROR
+        overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _TERM_ERROR
     )
     left /= job.device.xp.sqrt((left * left).sum(0))
     return left, None, shells.ao_atoms

@@ -36,6 +36,8 @@ from gpuloc.operators.protocol import (
 _HALO = 12
 # The factors that the reported value is summed from are good to this.
 _VALUE_ERROR = 1e-11
+# Float32 alone serves where the factors may be off by this much.
+_ROUGH = 1e-5
 
 
 class Factored:
@@ -77,8 +79,12 @@ class Factored:
         factors = [xp.empty((len(self.owners), n)) for _ in self.transposes]
         diagonals = xp.empty((len(self.table), n))
 
+        def panels(matrix: Array) -> "Array | Panels":
+            precise = error < _ROUGH * self._sensitivity[1]
+            return Panels.of(matrix, precise=precise) if error else matrix
+
         def rotate(part: slice) -> None:
-            turn = Panels.of(rotation[:, part]) if error else rotation[:, part]
+            turn = panels(rotation[:, part])
             own = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
             assign(
                 diagonals[:, part], kernels(rotation).segment_sums(own[0] * own[-1], self.bounds)
@@ -87,13 +93,13 @@ class Factored:
                 assign(factor[:, part], columns)
 
         each_strip(rotate, factors[0])
-        sides, lagrangian = [Panels.of(f) if error else f for f in factors], xp.empty((n, n))
+        sides, lagrangian = [*map(panels, factors)], xp.empty((n, n))
 
         def contract(part: slice) -> None:
             slope, columns = gather(h.slope(diagonals[:, part]), self.owners), None
             for side, other in zip(sides, factors[::-1], strict=True):
                 weighted = fused(np.multiply, slope, other[:, part])
-                columns = multiply(side, weighted, 0.5 * error, scale=share, onto=columns)
+                columns = multiply(side, panels(weighted), 0.5 * error, scale=share, onto=columns)
             assign(lagrangian[:, part], columns)
 
         each_strip(contract, factors[0])

@@ -43,6 +43,8 @@ LEAST_ERROR = 10
 # one, which is small and so is screened much more. Each increment adds this share of the error,
 # so only this many are made in a row. A point with a larger error than this is cheap anyway.
 _BARELY, _INCREMENT_ERROR, _MOST_INCREMENTS, _ROUGH = 1e-2, 0.5, 8, 1e-5
+# A product over all AOs skips many small terms, so it gets only this share of a gradient's error.
+_PRODUCT_ERROR = 0.3
 # The near Hessian has the operators between each orbital and this many of its neighbours, with
 # this relative accuracy.
 _COUPLED, _NEAR_ACCURACY = 32, 1e-2
@@ -95,14 +97,17 @@ class Screened:
         potential, response = assumed = self._sizes or (1.0, 1.0)
         last = self._last if self._is_near_last(rotation, h, allowed) else None
         self._last, share = None, 1.0 if last is None else _INCREMENT_ERROR
-        orbitals = multiply_to_panels(self.transpose, rotation, allowed / potential, peaks=True)
+        turn = rotation if last is None else rotation - last.rotation
+        orbital_error = _PRODUCT_ERROR * share * allowed / potential
+        orbitals = change = multiply_to_panels(self.transpose, turn, orbital_error, peaks=True)
         element_error = share * allowed / response
         if last is None:
             diagonals = self.tiles.elements(orbitals, orbitals, element_error)
         else:
-            change, middle = (orbitals.combined(last.orbitals, *c) for c in ((1, -1), (1, 1)))
+            middle = change.combined(last.orbitals, 1, 2)
             diagonals = last.diagonals + self.tiles.elements(change, middle, element_error)
             del middle
+            orbitals = change.combined(last.orbitals, 1, 1)
         slope = h.slope(diagonals)
         sizes = fetch(
             fused(lambda sums: sums.max(), _potentials(slope, diagonals)),
@@ -117,7 +122,7 @@ class Screened:
         else:
             terms = [(change, slope), (last.orbitals, slope - h.slope(last.diagonals))]
             fields = self.tiles.fields(terms, share * allowed, onto=last.fields)
-        lagrangian = multiply(orbitals, fields, allowed, scale=0.5)
+        lagrangian = multiply(orbitals, fields, _PRODUCT_ERROR * allowed, scale=0.5)
         increments = 0 if last is None else last.increments + 1
         if increments < _MOST_INCREMENTS and allowed < _ROUGH:
             self._last = _Evaluation(rotation, h, allowed, orbitals, diagonals, fields, increments)
