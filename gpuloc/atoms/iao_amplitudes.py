@@ -29,7 +29,7 @@ _NORM_ERROR = 1e-7
 def iao_amplitudes(
     mol: Any, shells: Shells, coeff: Array, occupied: Array | None, accuracy: float
 ) -> tuple[Array, np.ndarray] | None:
-    """The (m, n) amplitudes of `coeff`, and each IAO's atom.
+    """The (m, n) amplitudes of `coeff`, and each row's number in the reference basis.
 
     The result is None unless the orbitals are occupied ones and every matrix is well conditioned.
     `iao.build` takes the other cases, and names the cause where there are no IAOs.
@@ -89,7 +89,7 @@ def iao_amplitudes(
     except np.linalg.LinAlgError:
         return None
     lost = _largest_difference(dots(amplitudes, amplitudes), norms)
-    return (amplitudes, small.ao_atoms) if lost < _NORM_ERROR else None
+    return (amplitudes, small.order) if lost < _NORM_ERROR else None
 
 
 def _largest_difference(first: Array, second: Array) -> float:

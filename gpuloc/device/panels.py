@@ -33,8 +33,8 @@ class Panels:
     Attributes:
         singles: (chunks, padded rows, 16) in float32.
         doubles: the same in float64, or None where float32 is enough.
-        peaks: (chunks, padded rows) the largest size in each row of a chunk. Only products with
-            tiles need them, and otherwise they are None.
+        peaks: (chunks, padded rows) the largest size in each row of a chunk. Only the tiles'
+            elements need them, and otherwise they are None.
         norms: (chunks, padded rows / 16) the largest size in each block of 16 rows.
     """
 

@@ -143,7 +143,7 @@ class TileSet:
     ) -> Array:
         """(columns, F) <left|o_F|right> for each column, each good to about `error`.
 
-        Here and in `fields`, the panels must have their `peaks`.
+        The panels must have their `peaks`.
         """
         xp, (chunks, blocks), columns = namespace(left.norms), left.norms.shape, left.shape[1]
         if not self.tiles:

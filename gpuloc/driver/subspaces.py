@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import beside, like, namespace, take, to_host
+from gpuloc.device import Device, beside, factorization, like, namespace, take, to_host
 from gpuloc.errors import InputError
+from gpuloc.integrals import shells
 
 # An orbital with this weight on core IAOs is a core orbital, and needs no rotation.
 PURE_CORE = 0.9
@@ -22,6 +23,8 @@ SPANNED = 0.99
 ROUNDING = 1e-8
 # Valence orbitals have this much of their norm in the minimal basis; occupied ones about 0.99.
 VALENCE = 0.8
+# In a large basis, the products that lead to the IAOs are screened to about this.
+_ACCURACY = 1e-11
 
 
 def rotated_diagonal(values: np.ndarray, rotation: Any) -> np.ndarray:
@@ -88,7 +91,7 @@ class Shells:
 
         if not len(columns) or not core_orbital_count(self.mol):
             return columns
-        on_cores = self._on_iaos(columns)[self._iaos.core]
+        on_cores = self._on_cores(columns)
         _, singular, directions = np.linalg.svd(on_cores)
         count = int(np.sum(singular**2 > 0.5))
         weights = np.sum(on_cores**2, axis=0)
@@ -130,6 +133,19 @@ class Shells:
     def _on_iaos(self, columns: np.ndarray) -> np.ndarray:
         """(IAOs, columns): those orbitals in the IAO basis."""
         return self._iaos.coeff.T @ (self._overlap @ to_host(take(self.coeff, columns)))
+
+    def _on_cores(self, columns: np.ndarray) -> np.ndarray:
+        """The rows of `_on_iaos` that are cores. In a large basis the IAOs are never formed."""
+        from gpuloc.atoms.iao_amplitudes import iao_amplitudes
+        from gpuloc.atoms.minimal import reference
+
+        if self.mol.nao > factorization.DIAGONALIZED:
+            basis = shells.Shells.of(self.mol, Device())
+            sets = (to_host(take(self.coeff, own)) for own in (columns, self._occupied))
+            coeff, occupied = (np.asarray(own, np.float64)[basis.order] for own in sets)
+            if found := iao_amplitudes(self.mol, basis, coeff, occupied, _ACCURACY):
+                return np.asarray(found[0][reference(self.mol).core[found[1]]])
+        return np.asarray(self._on_iaos(columns)[self._iaos.core])
 
     def _complete(self, columns: np.ndarray, outside: float) -> None:
         """Move nearly spanned valence virtuals into the IAOs' span.

@@ -46,8 +46,8 @@ def _factors(job: Job, charges: str) -> tuple[Array, Array | None, np.ndarray]:
         return job.coeff, job.s_coeff, job.shells.ao_atoms
     if charges == "iao":
         arguments = (job.mol, job.shells, job.coeff, job.occupied, job.accuracy)
-        if (found := iao_amplitudes(*arguments)) is not None:
-            return found[0], None, found[1]
+        if found := iao_amplitudes(*arguments):
+            return found[0], None, reference(job.mol).atoms[found[1]]
     if charges.endswith("lowdin") and job.accuracy and job.nao > DIAGONALIZED:
         meta = charges == "meta-lowdin"
         if found := lowdin_amplitudes(job.mol, job.shells, job.s_coeff, meta, job.accuracy):

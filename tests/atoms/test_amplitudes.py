@@ -8,6 +8,7 @@ from pyscf import gto, lo, scf
 
 from gpuloc.atoms.iao_amplitudes import iao_amplitudes
 from gpuloc.atoms.lowdin_amplitudes import lowdin_amplitudes
+from gpuloc.atoms.minimal import reference
 from gpuloc.atoms.populations import factors
 from gpuloc.device import Device, factorization, to_host
 from gpuloc.integrals import moments
@@ -37,7 +38,8 @@ def operator_error(name, charges, device, monkeypatch, atoms=40):
     shells = Shells.of(mol, device)
     own = device.put(coeff[shells.order])
     if charges == "iao":
-        left, owners = iao_amplitudes(mol, shells, own, None, 1e-11)
+        left, numbers = iao_amplitudes(mol, shells, own, None, 1e-11)
+        owners = reference(mol).atoms[numbers]
     else:
         s_coeff = moments.overlaps(shells, shells, own, 1e-11, 10**7)
         left, owners = lowdin_amplitudes(mol, shells, s_coeff, charges != "lowdin", 1e-11)

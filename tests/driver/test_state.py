@@ -9,6 +9,7 @@ from pyscf.mcscf.addons import make_natural_orbitals
 
 import gpuloc
 from gpuloc import InputError, Wavefunction, localize_scf
+from gpuloc.device import factorization
 from tests.molecules import GEOMETRIES, rhf
 
 
@@ -131,6 +132,18 @@ def test_a_semicore_above_a_ligand_s_2s_is_still_core():
     assert weights.argmax() < 10, "F 2s lies among the ten lowest, which a count would freeze"
     indices = localize_scf(mf, orbitals="valence", method="boys").blocks[0].indices
     assert indices == (weights.argmax(), 11, 12, 13)
+
+
+def test_a_large_basis_finds_the_same_cores_without_forming_iaos(monkeypatch):
+    mf = rhf("hydroxylamine")
+    mixed = mf.mo_coeff.copy()
+    mixed[:, [1, 4]] = mixed[:, [1, 4]] @ np.array([[0.8, 0.6], [-0.6, 0.8]])
+    given = wavefunction(mf, mo_coeff=mixed)
+    expected = localize_scf(given, orbitals="valence").blocks[0].result
+    monkeypatch.setattr(factorization, "DIAGONALIZED", 5)
+    monkeypatch.delattr("gpuloc.atoms.iao.build")
+    found = localize_scf(given, orbitals="valence").blocks[0].result
+    assert found.mo_coeff == pytest.approx(expected.mo_coeff, abs=1e-6)
 
 
 def test_cores_that_are_mixed_with_the_valence_are_rotated_out():
