@@ -17,7 +17,7 @@ from gpuloc.solver.parameters import NEWTON
 from tests import oracle
 from tests.jobs import make_job, peptide
 
-pytestmark = [pytest.mark.slow, pytest.mark.slow]
+pytestmark = pytest.mark.slow
 
 
 @cache
@@ -117,6 +117,22 @@ def test_the_far_field_holds_for_fragments_and_any_h(fragments):
     found = operators.at(np.eye(176), h, 1e-8)
     assert abs(found.gradient - exact.gradient).max() < 1e-10 * exact.scale
     assert operators.value(np.eye(176), h) == pytest.approx(exact.value, rel=1e-10)
+
+
+@pytest.mark.parametrize(("atoms", "fragments"), [(90, 40), (90, None), (300, None)])
+def test_a_field_is_as_accurate_as_was_asked_if_one_operator_has_all_the_weight(atoms, fragments):
+    """The strengths of a tile's leading columns then say least about those of its later ones."""
+    mol, coeff = peptide(atoms)
+    sets = fragments and [part.tolist() for part in np.array_split(np.arange(mol.natm), fragments)]
+    job = make_job(mol, coeff, fragments=sets, accuracy=1e-11)
+    tiles = npl.plan(job).build(job).operators.tiles
+    chosen = np.linspace(0, tiles.count - 1, 8).astype(int).repeat(16)
+    weights = 10 * np.eye(tiles.count)[chosen]
+    orbitals = np.random.default_rng(0).normal(0, 0.3, (mol.nao, len(chosen)))
+    exact = tiles._plain_fields(orbitals, weights)
+    for error in (3e-2, 1e-4, 1e-7):
+        found = tiles.fields([(Panels.of(orbitals), weights)], error).matrix()
+        assert abs(found - exact).max() < error
 
 
 def test_the_numpy_forms_give_what_the_compiled_kernels_do(monkeypatch):

@@ -248,9 +248,10 @@ INLINE void apply_potentials(T* out, const T* values, int from, int to, const La
     }
 }
 
-// A panel's share is taken to be at most this many times the largest of these few before it.
+// A panel's share is guessed as this many times the largest of these few before it. The guess is
+// never below the last number, which the fields' margin of error makes up for.
 constexpr int RECENT = 3;
-constexpr float SURPRISE = 2;
+constexpr float SURPRISE = 2, LEAST_GUESS = 0.02f;
 
 // The `peaks` and `norms` of panels whose columns are multiplied by `scales`.
 KERNEL scaled_peaks(const float* singles, const float* scales, Index chunks, Index blocks,
@@ -288,7 +289,9 @@ INLINE void extend(Columns& strengths, Drive& drive, const Tile& tile, const Seg
         }
         drive.shares[panel] = share;
         for (int k = larger(0, panel - RECENT + 1); k < panel; ++k) share = larger(share, drive.shares[k]);
-        drive.next = panel + 1 < RECENT ? 1 : smaller(1.f, SURPRISE * share);
+        // With few operators each column may be one of them, and then tells nothing of the next.
+        const bool unknown = panel + 1 < RECENT || width < tile.panels * PANEL + LANES;
+        drive.next = unknown ? 1 : smaller(1.f, larger(LEAST_GUESS, SURPRISE * share));
     }
 }
 
