@@ -89,8 +89,9 @@ class Screened:
 
     @staticmethod
     def bytes_needed(n: int, count: int, nao: int, batch: int) -> int:
-        """Beside the tiles."""
-        return 2 * n * _COUPLED * count + 84 * nao * n + 3 * batch + solver_bytes(n, count)
+        """Beside the tiles. The solver keeps more secants for this form than for the others."""
+        own = 2 * n * _COUPLED * count + 84 * nao * n + 3 * batch
+        return own + 32 * n * n + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ScreenedPoint":
         allowed = max(error, self.least_error)
