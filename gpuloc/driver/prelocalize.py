@@ -22,6 +22,9 @@ _SHIFT, _DEGREE, _TERM_ERROR = 0.02, 18, 4e-3
 # The overlaps and the populations are good to this.
 _ERROR = 1e-3
 _MOST_PASSES, _SETTLED = 200, 1e-3
+# Orbitals that lie on one atom turn freely and may never settle, so the passes also end once one
+# gains less than this for each orbital.
+_LEAST_GAIN = 1e-4
 
 
 class PreLocalizer:
@@ -44,9 +47,9 @@ class PreLocalizer:
         """Rough local orbitals from `rotation`."""
         point = self.operators.at(rotation, HFunction.power(2), SWEEPS.gradient_error)
         state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
-        batch = self.job.budget.batch
+        limits = _MOST_PASSES, _SETTLED, _LEAST_GAIN * point.n
         with with_all_threads(point.xp):
-            return tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED).rotation
+            return tournaments(self.operators, point, state, self.job.budget.batch, *limits).rotation
 
 
 def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:

@@ -103,17 +103,22 @@ def tournaments(
     batch: int,
     passes: int,
     settled: float,
+    least_gain: float = -math.inf,
 ) -> Point:
-    """Up to `passes` passes, until one replaces less than `settled` of an orbital."""
+    """Up to `passes` passes, until one replaces less than `settled` of an orbital.
+
+    They also end once one raises L by less than `least_gain`.
+    """
     for _ in range(passes):
         with state.timed("tournament"):
             rotation, moved = tournament_pass(point, batch)
+        before = point.value
         point.release()
         with state.timed("gradients"):
             point = operators.at(
                 rotation, point.h, SWEEPS.gradient_error if moved > settled else 1e-3
             )
-        state.sweeping = moved > settled
+        state.sweeping = moved > settled and point.value - before >= least_gain
         state.step("sweep", point)
         if not state.sweeping:
             break
