@@ -22,6 +22,8 @@ _BLOCK, _DEVICE_BLOCK = 512, 2048
 DIAGONALIZED = 1500
 # The errors of all blocks and terms add up in a root, so each gets this share of the whole.
 _TERM_ERROR = 0.1
+# The partial fractions err alike for all orbitals, which adds up in L, so they get a smaller one.
+_BIAS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +145,7 @@ def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
     if not low > SINGULAR * high:
         raise np.linalg.LinAlgError("the matrix is not positive")
     out = xp.zeros(right.shape)
-    for shift, weight in zip(*partial_fractions(low, high, error), strict=True):
+    for shift, weight in zip(*partial_fractions(low, high, _BIAS * error), strict=True):
         allowed = _TERM_ERROR * error * (shift + low) ** 0.5 / weight
         Factor(matrix, allowed, shift).solve(right, weight, out)
     return out

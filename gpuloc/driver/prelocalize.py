@@ -49,7 +49,9 @@ class PreLocalizer:
         state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
         limits = _MOST_PASSES, _SETTLED, _LEAST_GAIN * point.n
         with with_all_threads(point.xp):
-            return tournaments(self.operators, point, state, self.job.budget.batch, *limits).rotation
+            return tournaments(
+                self.operators, point, state, self.job.budget.batch, *limits
+            ).rotation
 
 
 def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
