@@ -15,7 +15,7 @@ constexpr int LANES = 16;
 #define UNROLL _Pragma("unroll")
 #define UNROLL_TWICE _Pragma("unroll 2")
 #define UNROLLED
-#define VECTORIZED
+#define VECTORIZED _Pragma("unroll 1")
 
 template <class T> struct Lanes {
     typedef T Part;
