@@ -34,10 +34,8 @@ def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Ar
     Raises:
         LinAlgError: the matrix is not clearly positive.
     """
-    xp, diagonal = (
-        namespace(matrix),
-        packed(matrix.diagonal() if scales is None else scales, copy=True),
-    )
+    xp = namespace(matrix)
+    diagonal = packed(matrix.diagonal() if scales is None else scales, copy=True)
     if xp is np:
         # LAPACK reads a symmetric matrix as well in either order, which saves NumPy's copies.
         factor = scipy.linalg.cholesky(
@@ -52,17 +50,15 @@ def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Ar
     return factor
 
 
-def solve_triangular(
-    factor: Array, right: Array, transposed: bool = False, overwrite: bool = False
-) -> Array:
-    """L⁻¹ or L⁻ᵀ times `right`, for a lower triangular L. With `overwrite`, it is used up."""
+def solve_triangular(factor: Array, right: Array, overwrite: bool = False) -> Array:
+    """L⁻¹ times `right`, for a lower triangular L. With `overwrite`, it is used up."""
     if namespace(factor) is not np:
         library = importlib.import_module("cupyx.scipy.linalg")
         factor, right = packed(factor.T).T, packed(right.T, copy=not overwrite).T
-        return library.solve_triangular(factor, right, int(transposed), True, overwrite_b=True)
+        return library.solve_triangular(factor, right, 0, True, overwrite_b=True)
     # To BLAS, a matrix that lies by rows is its transpose, which is divided from the right.
     solve, by_rows = scipy.linalg.get_blas_funcs("trsm", (factor, right)), right.flags.c_contiguous
-    options = {"lower": True, "overwrite_b": overwrite, "trans_a": transposed != by_rows}
+    options = {"lower": True, "overwrite_b": overwrite, "trans_a": by_rows}
     if by_rows:
         return solve(1.0, factor, right.T, side=1, **options).T
     return solve(1.0, factor, right, **options)

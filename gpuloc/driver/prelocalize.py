@@ -47,11 +47,10 @@ class PreLocalizer:
         """Rough local orbitals from `rotation`."""
         point = self.operators.at(rotation, HFunction.power(2), SWEEPS.gradient_error)
         state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
-        limits = _MOST_PASSES, _SETTLED, _LEAST_GAIN * point.n
+        batch, gain = self.job.budget.batch, _LEAST_GAIN * point.n
         with with_all_threads(point.xp):
-            return tournaments(
-                self.operators, point, state, self.job.budget.batch, *limits
-            ).rotation
+            last = tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED, gain)
+        return last.rotation
 
 
 def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
