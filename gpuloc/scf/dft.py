@@ -276,6 +276,9 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
                 done = attempt(mf, density)
         except np.linalg.LinAlgError:  # a singular DIIS or Hessian subspace
             continue
+        finally:
+            # The callback refers to `mf`, and that cycle would keep its integrals in memory.
+            mf.callback = None
         if done.converged:
             coeff, occ, energy = map(_on_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
             if not mf.conv_check and attempt is not _second_order:

@@ -1,5 +1,7 @@
+import gc
 import resource
 import sys
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -115,6 +117,26 @@ def test_an_scf_that_stops_short_is_retried(monkeypatch):
     assert "second-order" in wfn.notes[-1] and energy(wfn) == pytest.approx(expected, abs=1e-7)
     fock = wfn.mol.RHF().density_fit().get_fock(dm=(wfn.mo_coeff * wfn.mo_occ) @ wfn.mo_coeff.T)
     assert np.allclose(wfn.mo_coeff.T @ fock @ wfn.mo_coeff, np.diag(wfn.mo_energy), atol=1e-4)
+
+
+@pytest.mark.parametrize("cycles", [3, dft.CYCLES])
+@pytest.mark.parametrize("options", [{"xc": "hf"}, {"xc": "lda", "dielectric": 4}])
+def test_the_integrals_are_freed_as_the_scf_ends(monkeypatch, options, cycles):
+    build, parts = dft._mean_field, []
+
+    def watched(*arguments):
+        mf = build(*arguments)
+        parts.extend(map(weakref.ref, (mf, mf.with_df, getattr(mf, "with_solvent", mf))))
+        return mf
+
+    monkeypatch.setattr(dft, "_mean_field", watched)
+    monkeypatch.setattr(dft, "CYCLES", cycles)
+    gc.disable()
+    try:
+        scf.run(replace(WATER, is_site=True), basis="6-31g", **options)
+        assert [part() for part in parts] == [None] * 3
+    finally:
+        gc.enable()
 
 
 def test_an_scf_that_never_converges_is_an_error_and_is_not_saved(monkeypatch, saved):
