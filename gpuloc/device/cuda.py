@@ -51,7 +51,9 @@ def _packed(*arrays: Any) -> list[Any]:
 
 def probe() -> None:
     """Use NVRTC, cuBLAS and cuSOLVER once. CuPy loads each late, and any may be missing."""
-    ones = fused(lambda zeros: zeros + 1, _cupy().zeros((2, 2), np.float32))
+    # The kernel writes over zeros, as a block from the pool may hold an earlier probe's answer.
+    ones = _cupy().zeros((2, 2), np.float32)
+    assign(ones, 1)
     if not abs(float(_cupy().linalg.eigh(ones @ ones)[0][1]) - 4) < 1e-5:
         raise RuntimeError("a test kernel gave a wrong result")
 

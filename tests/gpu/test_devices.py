@@ -10,6 +10,7 @@ from gpuloc.device import devices, native, select
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
 from tests.gpu import runtime
 from tests.gpu.own_kernels import is_own
+from tests.messages import told
 from tests.molecules import occupied
 
 
@@ -102,13 +103,21 @@ def test_a_broken_cupy_gives_one_warning_and_the_cpu(broken, monkeypatch):
     monkeypatch.setattr(devices, "GPU_WORK", 0)
     with pytest.warns(GpulocWarning, match="CuPy is installed but doesn't work") as caught:
         result = gpuloc.localize(*occupied("water"))
-    assert len(caught) == 1
+    assert len(told(caught)) == 1
     assert result.device == "cpu" and result.stable
 
 
 def test_a_broken_cupy_is_an_error_that_says_how_to_mend_it(broken):
     with pytest.raises(DeviceError, match=r"doesn't work.*nvidia-smi.*pip install"):
         gpuloc.localize(*occupied("water"), device="cuda")
+
+
+def test_an_earlier_answer_in_the_pool_does_not_hide_a_kernel_that_does_nothing(machine, cupy):
+    stale = [cupy.ones((2, 2), np.float32) for _ in range(8)]
+    del stale
+    machine.on_launch = lambda launch: is_own(launch.kernel) or launch.run()
+    with pytest.raises(DeviceError, match="wrong result"):
+        select("cuda")
 
 
 def test_a_full_gpu_is_not_called_a_broken_one(machine):

@@ -18,6 +18,7 @@ from gpuloc.errors import GpulocWarning
 from gpuloc.io.structure import read_structures
 from tests.gpu import fake_gpu4pyscf as fake
 from tests.gpu.runtime import has_real_gpu
+from tests.messages import told
 from tests.molecules import GEOMETRIES, occupied
 
 STATES = {"RKS": (0, 0), "UKS": (1, 1), "ROKS": (1, 1)}
@@ -96,7 +97,7 @@ def test_one_that_fails_to_load_warns_once_and_leaves_the_work_to_pyscf(package)
         result = gpuloc.localize(
             *occupied("hydroxylamine"), method="er", device="cuda", max_memory=10
         )
-    assert len(caught) == 1
+    assert len(told(caught)) == 1
     assert result.stable and result.device == "cuda:0"
 
 

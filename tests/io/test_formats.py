@@ -1,7 +1,9 @@
 """What all the text formats have in common, with seeded property tests of their parsers."""
 
+import gc
 import gzip
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -104,7 +106,14 @@ def test_a_cut_file_is_refused_or_marked_or_has_lost_no_electron(kind, fraction)
 JUNK = ["", "0", "-1", "3", "0.5", "99999999999", "1e300", "nan", "*****", "x", "=", "[", "²", "\n"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.fixture(scope="module")
+def no_garbage():
+    """An earlier test's mean field warns of its temporary file whenever it is collected."""
+    cation()
+    gc.collect()
+
+
+@pytest.mark.usefixtures("no_garbage")
 @pytest.mark.parametrize("kind", KINDS)
 @settings(seeded, max_examples=80)
 @given(place=st.integers(0, 10**6), junk=st.sampled_from(JUNK), whole_line=st.booleans())
@@ -112,10 +121,14 @@ def test_a_damaged_file_is_refused_or_is_still_orthonormal(kind, place, junk, wh
     text = text_of(cation(), kind)
     spots = list(re.finditer(".+" if whole_line else r"\S+", text))
     spot = spots[place % len(spots)]
-    try:
-        found = load_text(text[: spot.start()] + junk + text[spot.end() :])
-    except InputError as error:
-        assert "sample: " in str(error) and "\n" not in str(error)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            found = load_text(text[: spot.start()] + junk + text[spot.end() :])
+        except InputError as error:
+            assert "sample: " in str(error) and "\n" not in str(error)
+            found = None
+    assert not [str(warning.message) for warning in caught]
+    if found is None:
         return
     overlap = found.mol.intor("int1e_ovlp")
     for coeff, _, _ in found.spins():

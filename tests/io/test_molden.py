@@ -13,6 +13,7 @@ from scipy.special import expit
 import gpuloc
 from gpuloc import InputError
 from tests.io.samples import assert_same, high, load_text, molden_text, solved, values
+from tests.messages import told
 
 CATION = {"method": "UHF", "charge": 1, "spin": 1}
 ORCA_POWERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (1, 1, 1), (2, 1, 1)]
@@ -84,7 +85,7 @@ def test_a_dialect_is_repaired_and_announced(tmp_path, name, subset):
     with pytest.warns(gpuloc.GpulocWarning, match="") as caught:
         found = gpuloc.load(tmp_path / "molden.input")
     assert_same(found, wfn)
-    assert [str(warning.message) for warning in caught] == list(found.notes)
+    assert told(caught) == list(found.notes)
     assert any(name in note for note in found.notes)
 
 

@@ -78,12 +78,21 @@ def install():
     return cupy
 
 
+def _empty(pool):
+    if pool.used_bytes():
+        gc.collect()
+    pool.free_all_blocks()
+
+
 @contextmanager
 def gpus(*capacities):
     """Give the machine GPUs of so many bytes, with new counts. Outside, it has no driver."""
     cupy = install()
     pool = cupy.get_default_memory_pool()
     machine.reset(capacities)
+    # An array that outlived the last machine, as in a traceback, must not lend this one its block.
+    _empty(pool)
+    machine.clear_counts()
     try:
         yield machine
     finally:
@@ -91,9 +100,7 @@ def gpus(*capacities):
         cupy.cuda.set_allocator(pool.malloc)
         for device in reversed(range(max(1, len(machine.capacities)))):
             cudart.current_device().value = device
-            if pool.used_bytes():
-                gc.collect()
-            pool.free_all_blocks()
+            _empty(pool)
             pool.set_limit(size=0)
         machine.capacities = ()
     if machine.faults:
