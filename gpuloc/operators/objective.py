@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -54,6 +54,13 @@ class HFunction:
             return lambda x: (namespace(x).zeros_like(x) + function(x)).astype(x.dtype, copy=False)
 
         return cls(shaped(value), shaped(slope), shaped(curvature))
+
+    @cached_property
+    def monomial(self) -> tuple[int, float] | None:
+        """(p, s) if h is s x^p for a whole p, which the CPU's compiled sweeps take; else None."""
+        if self.exponent is None or self.exponent != int(self.exponent):
+            return None
+        return int(self.exponent), float(self.value(np.ones(1))[0])
 
     def negated(self) -> "HFunction":
         return HFunction(

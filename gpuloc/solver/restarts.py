@@ -45,8 +45,7 @@ def restart(tensor: Array, starts: np.ndarray, h: HFunction, plan: Relaxations, 
     """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
-    whole = h.exponent is not None and h.exponent == int(h.exponent)
-    compiled = whole and native.available_on_host("restarts", tensor)
+    compiled = h.monomial and native.available_on_host("restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
     rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h, factors, inner)
@@ -95,7 +94,8 @@ def _compiled_sweeps(
     tensor: np.ndarray, starts: np.ndarray, h: HFunction, factors: np.ndarray, inner: int
 ) -> tuple[Array, Array]:
     """`_array_sweeps` for a whole power, in float32 and on the host."""
-    (m, _, width), unit = tensor.shape, np.ones(1)
+    assert h.monomial
+    m, _, width = tensor.shape
     turned = _turned(tensor / (abs(tensor).max() + 1e-300), starts)
     lanes, rows = (
         np.ascontiguousarray(array, np.float32)
@@ -103,7 +103,7 @@ def _compiled_sweeps(
     )
     motion, pairs = np.zeros(STARTS, np.float32), _pairs(m, inner)
     arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
-    limits = (h.exponent, h.value(unit)[0], SEARCH.flat[h.exponent != 2], SEARCH.still)
+    limits = (*h.monomial, SEARCH.flat[h.exponent != 2], SEARCH.still)
     native.launch("restarts", "sweep_starts", 1, *arguments, *limits)
     return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
 

@@ -18,6 +18,7 @@ from gpuloc.device import (
     joined,
     kernels,
     namespace,
+    native,
     normal_noise,
     packed,
     put_rows,
@@ -42,6 +43,12 @@ def sweep(
     tensor: Array, rotation: Array, rounds: Array, sizes: Array, h: HFunction, flat: float
 ) -> None:
     """One tournament in every block of `tensor` (B, m, m, F), in place and without waiting."""
+    if h.monomial and native.available_on_host("tournament", tensor):
+        (count, m, _, width), own, unused = tensor.shape, (tensor, rotation), (None, None)
+        arrays = own + unused if tensor.dtype == np.float32 else unused + own
+        arguments = (*arrays, count, m, width, sizes, rounds, *h.monomial, flat)
+        native.launch("tournament", "sweep_blocks", count, *arguments)
+        return
     kernel = kernels(tensor)
     for number in range(len(rounds)):
         pairs = rounds[number]

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gpuloc.device import native
 from gpuloc.operators import Dense, HFunction
 from gpuloc.solver.groups import cluster, pack
 from gpuloc.solver.rotations import random_rotation
@@ -65,3 +66,21 @@ def test_a_random_start_has_the_deviation_that_was_asked():
     rotation = random_rotation(np, 200, 0.1, 5)
     np.testing.assert_allclose(rotation.T @ rotation, np.eye(200), atol=1e-14)
     assert np.degrees(rotation[np.tril_indices(200, -1)].std()) == pytest.approx(0.1, rel=0.02)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-11), (np.float32, 2e-4)])
+@pytest.mark.parametrize(("power", "sign"), [(2, 1), (3, 1), (4, 1), (7, 1), (2, -1), (4, -1)])
+def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkeypatch):
+    if native.host_library("tournament") is None:
+        pytest.skip("needs a C++ compiler")
+    h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
+    tensor = 0.3 * np.stack([symmetric(seed, 5, 6).transpose(1, 2, 0) for seed in range(4)])
+    tensor[3] *= 1e-3  # L varies by less than `flat` in this block.
+    ends = []
+    for _ in range(2):
+        ends.append((tensor.astype(dtype, order="C"), np.tile(np.eye(6, dtype=dtype), (4, 1, 1))))
+        sweep(*ends[-1], schedule(6), np.array([6, 5, 2, 6]), h, 1e-4)
+        monkeypatch.setattr(native, "host_library", lambda _: None)
+    assert [np.allclose(turn, np.eye(6)) for turn in ends[0][1][[0, 1, 3]]] == [False, False, True]
+    for compiled, plain in zip(*ends, strict=True):
+        np.testing.assert_allclose(compiled, plain, atol=error)

@@ -114,7 +114,8 @@ extern "C" void set_threads(Index count) { thread_count = count; }
 // Hands out ranges of 0 to `count`, at most `longest` each, to the threads.
 template <class Work> static void share_out(Index count, Index longest, Work work) {
     const Index threads = std::min(thread_count, count);
-    const Index length = std::max<Index>(1, std::min(longest, count / (8 * thread_count)));
+    // Short ranges balance the threads, and long ones reuse what is in the cache.
+    const Index length = std::max<Index>(1, std::min(longest, threads > 1 ? count / (8 * threads) : count));
     std::atomic<Index> next(0);
     auto worker = [&] {
 #ifdef __SSE2__
