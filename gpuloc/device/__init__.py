@@ -9,6 +9,7 @@ from gpuloc.device.arrays import (
     ordered_map,
     take,
     to_host,
+    workers,
 )
 from gpuloc.device.devices import Device, select
 from gpuloc.device.dispatch import kernels, normal_noise
@@ -63,4 +64,5 @@ __all__ = [
     "to_host",
     "true_first",
     "with_all_threads",
+    "workers",
 ]

@@ -53,6 +53,11 @@ def ordered_map(
     return map(function, items)
 
 
+def workers(xp: Any) -> int:
+    """How many items `ordered_map` works on at once, for arrays of `xp`."""
+    return threads.worker_count() if xp is np else 1
+
+
 def iterations_between_looks(array: Array, usual: int) -> int:
     """How many cheap iterations on `array` to run before asking whether they have ended.
 

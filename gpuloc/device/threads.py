@@ -56,9 +56,14 @@ def _serial_openmp() -> None:
     _pools().select(user_api="openmp").limit(limits=1)
 
 
+def worker_count() -> int:
+    """How many items `ordered_map` works on at once, at the most."""
+    return min(_MOST_WORKERS, thread_count())
+
+
 def ordered_map(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> Iterator[_Out]:
     """Results in the order of `items`, so that sums over them don't depend on timing."""
-    workers = min(_MOST_WORKERS, thread_count(), len(items))
+    workers = min(worker_count(), len(items))
     if workers < 2:
         yield from map(function, items)
         return

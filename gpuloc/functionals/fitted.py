@@ -35,4 +35,4 @@ def _plan(job: Job, metric: str) -> Plan | None:
         return Built(Dense(densities, job.budget.batch))
 
     memory = Dense.bytes_needed(job.n, share.stop - share.start, batch)
-    return Plan(memory + fitting.bytes_needed(job.nao, auxmol.nao, batch), build)
+    return Plan(memory + fitting.bytes_needed(job.nao, auxmol.nao, batch, job.device), build)
