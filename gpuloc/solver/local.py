@@ -39,17 +39,18 @@ def troubled_blocks(step: Array, angle: float, most: int) -> list[list[int]]:
 
 
 def dense_blocks(
-    point: Point, blocks: list[list[int]], accuracy: float, batch: int
+    point: Point, blocks: list[list[int]], accuracy: float, batch: int, fold: bool = True
 ) -> Iterator[tuple[Array, Dense]]:
     """For each block, its orbitals as indices on the device, and the operators among them.
 
     A small problem waits for a GPU far longer than it computes, so its operators come to the
-    host, unless h is the user's own and may work only on the device's arrays.
+    host, unless h is the user's own and may work only on the device's arrays. With `fold`, they are
+    `folded` where h allows it.
     """
     sizes = iter(map(len, blocks))
     for groups in batches(point.xp, blocks, point.block_width, batch) if blocks else ():
         tensor = point.blocks(groups.members, accuracy)
-        if point.h.exponent == 2:
+        if fold and point.h.exponent == 2:
             tensor = folded(tensor, 3)
         tensor = tensor if point.h.exponent is None else to_host(tensor)
         for number, m in zip(range(len(tensor)), sizes, strict=False):

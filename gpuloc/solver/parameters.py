@@ -149,8 +149,11 @@ class Search:
     orbitals_a_set: int = 50
     # Maxima of a d shell differ by 1e-4 in L, so the blocks' elements must be this good.
     accuracy: float = 1e-5
-    # The sweeps' time grows with the operators, and later principal components hardly steer them.
-    most_operators: int = 32
+    # The sweeps' time grows with the operators. Beyond the first number, the strongest steer them.
+    # For x² these are up to the second number of principal components, as many as it takes to leave
+    # out no more of L than `left_out` times its resolution.
+    operators: tuple[int, int] = (32, 96)
+    left_out: float = 100.0
     # Each factor of over-relaxation, and its sweeps. Plain sweeps make the large rotations first,
     # and settle the stiff modes last.
     relaxations: tuple[tuple[float, int], ...] = ((1.0, 4), (1.5, 8), (1.85, 50), (1.0, 4))

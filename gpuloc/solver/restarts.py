@@ -38,17 +38,30 @@ class Ends:
     distances: np.ndarray
 
 
-def restart(tensor: Array, starts: np.ndarray, h: HFunction, plan: Relaxations, inner: int) -> Ends:
+def restart(
+    tensor: Array,
+    starts: np.ndarray,
+    h: HFunction,
+    plan: Relaxations,
+    *,
+    mixed: int,
+    inner: int,
+    resolution: float,
+) -> Ends:
     """Climb from each of `starts` (STARTS, m, m), for the operators `tensor` (m, m, F).
 
-    Orbitals past the first `inner` only relax against those, and are not turned among themselves.
+    Args:
+        mixed: the starts mix this many leading orbitals, and turn the others only slightly.
+        inner: orbitals past this many only relax against those, and not among themselves.
+        resolution: the least difference in L that matters.
     """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
     compiled = h.monomial and native.available_on_host("restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
-    rotations, motion = sweeps(_compact(tensor, h), xp.asarray(starts), h, factors, inner)
+    steering = _components(tensor, mixed, resolution) if h.exponent == 2 else _strongest(tensor, h)
+    rotations, motion = sweeps(steering, xp.asarray(starts), h, factors, inner)
     # The sweeps only steer. The ends are ranked in float64, with all the operators.
     rotations = polish(rotations, 2)
     rows = xp.ascontiguousarray(rotations.transpose(0, 2, 1))
@@ -61,20 +74,27 @@ def restart(tensor: Array, starts: np.ndarray, h: HFunction, plan: Relaxations, 
     return Ends(*map(to_host, (rotations, gains, motion < SEARCH.at_rest, distances)))
 
 
-def _compact(tensor: Array, h: HFunction) -> Array:
-    """Fewer operators with nearly the same maxima, which only steer the sweeps."""
-    xp, (m, _, width) = namespace(tensor), tensor.shape
-    rows = tensor.reshape(m * m, width).copy()
-    if h.exponent != 2:
-        slope = h.slope(rows[:: m + 1])
-        weights = (abs(slope - slope.mean(0)) * abs(tensor).sum(1)).sum(0)
-        kept = rows.take(xp.argsort(-weights)[: SEARCH.most_operators], axis=1)
-        return kept.reshape(m, m, -1)
-    # For x² the operators may be shifted and mixed, so their principal components will do.
-    rows[:: m + 1] -= rows[0].copy()
-    if width > SEARCH.most_operators:
-        rows = rows @ np.linalg.eigh(rows.T @ rows)[1]
-    return rows[:, -SEARCH.most_operators :].reshape(m, m, -1)
+def _strongest(tensor: Array, h: HFunction) -> Array:
+    """The operators that steer the sweeps most."""
+    slope = h.slope(tensor.diagonal(0, 0, 1).T)
+    weights = (abs(slope - slope.mean(0)) * abs(tensor).sum(1)).sum(0)
+    return tensor.take(namespace(tensor).argsort(-weights)[: SEARCH.operators[0]], axis=2)
+
+
+def _components(tensor: np.ndarray, mixed: int, resolution: float) -> np.ndarray:
+    """For h = x², whose operators may be shifted and mixed, fewer that have the same maxima.
+
+    L depends on the diagonal elements alone. At any start, those are combinations of the present
+    ones and of the elements among the `mixed` orbitals, so their principal components will do.
+    """
+    (m, _, width), (fewest, most) = tensor.shape, SEARCH.operators
+    tensor = tensor - np.eye(m)[:, :, None] * tensor[0, 0]
+    if width <= fewest:
+        return tensor
+    rows = np.concatenate([tensor.diagonal().T, 2 * tensor[np.triu_indices(mixed, 1)]])
+    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+    needed = int((np.cumsum(sizes[::-1] ** 2) > SEARCH.left_out * resolution).sum())
+    return np.asarray(tensor @ axes[: min(most, max(1, needed))].T)
 
 
 def _turned(tensor: Array, starts: Array) -> Array:

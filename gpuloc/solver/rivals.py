@@ -7,7 +7,7 @@ turns. All other orbitals are held, so an increase found in a block is one of th
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -114,7 +114,8 @@ class SubspaceSearch:
         tiers = [[sorted(part, key=keys.__getitem__) for part in parts] for parts in tiers]
         tiers.sort(key=lambda parts: (len(parts[0]), keys[parts[0][0]]))
         lists = [[i for part in parts for i in part] for parts in tiers]
-        blocks = dense_blocks(point, lists, SEARCH.accuracy, self.batch)
+        # Folding keeps the present orbitals' L and lowers all others', so only a large job folds.
+        blocks = dense_blocks(point, lists, SEARCH.accuracy, self.batch, fold=large)
         for (own, near, _), members, (_, dense) in zip(tiers, lists, blocks, strict=True):
             xp, flips = namespace(dense.matrices), np.outer(signs[members], signs[members])
             tensor = xp.ascontiguousarray((dense.matrices * xp.asarray(flips)).transpose(1, 2, 0))
@@ -168,13 +169,9 @@ def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
     """
     size, m = block.size, block.narrow
     plan = SEARCH.wide_relaxations if size > SEARCH.largest_set else SEARCH.relaxations
-    ends = restart(
-        block.tensor[:m, :m],
-        _starts(size, m, 2 * draw),
-        h,
-        plan,
-        m if size <= SEARCH.largest_set else size,
-    )
+    climb = partial(restart, h=h, mixed=size, resolution=resolution)
+    inner = m if size <= SEARCH.largest_set else size
+    ends = climb(block.tensor[:m, :m], _starts(size, m, 2 * draw), plan=plan, inner=inner)
     differing = np.asarray(_differing(ends, SEARCH.flat_pair * resolution).any(1))
     # Ends that differ and are all equal lie in a valley that is flat, or that symmetry repeats.
     single = not differing.any() or np.ptp(ends.gains) < resolution
@@ -183,7 +180,7 @@ def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
     starts = _starts(size, len(block.members), 2 * draw + 1)
     kept = [k for k in np.argsort(-ends.gains, kind="stable") if differing[k]][: SEARCH.carried]
     starts[1 : 1 + len(kept), :m, :m] = ends.rotations[kept]
-    return restart(block.tensor, starts, h, SEARCH.wide_relaxations, m)
+    return climb(block.tensor, starts, plan=SEARCH.wide_relaxations, inner=m)
 
 
 def _starts(size: int, m: int, draw: int) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.stats import ortho_group
 import gpuloc
 from bench.validation import states
 from gpuloc.device import native
+from gpuloc.driver import guess
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.protocol import LARGE
 from gpuloc.solver import OptimizerState, Settings, maximize
@@ -99,14 +100,39 @@ def test_the_compiled_sweeps_end_where_numpys_do(power, sign, monkeypatch):
     tensor += tensor.transpose(1, 0, 2) + np.eye(7)[:, :, None] * random.uniform(1, 2, (7, 1, 5))
     starts = np.array([np.linalg.qr(np.eye(7) + 0.02 * k * tensor[..., 0])[0] for k in range(16)])
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
-    compiled = restart(tensor, starts, h, SEARCH.relaxations, 5)
+    sizes = {"mixed": 7, "inner": 5, "resolution": 1e-6}
+    compiled = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
     monkeypatch.setattr(native, "host_library", lambda _: None)
-    plain = restart(tensor, starts, h, SEARCH.relaxations, 5)
+    plain = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
     assert len(starts) == STARTS and plain.gains.max() > 0.01
     assert compiled.gains.max() == pytest.approx(plain.gains.max(), abs=1e-4)
     turned = compiled.rotations[3].T @ tensor.transpose(2, 0, 1) @ compiled.rotations[3]
     exact = (turned.diagonal(0, 1, 2) ** power).sum() - (tensor.diagonal() ** power).sum()
     assert compiled.gains[3] == pytest.approx(sign * exact, abs=1e-10)
+
+
+def test_the_sweeps_stay_at_a_maximum_that_many_weak_operators_hold():
+    """As in ER, where each orbital of a block has operators of its own."""
+    random, m = np.random.default_rng(0), 40
+    tensor = 0.01 * random.normal(size=(150, m, m))
+    tensor += tensor.transpose(0, 2, 1) + np.eye(m) * random.normal(size=(150, m, 1))
+    turn = gpuloc.localize_operators(tensor).rotation
+    tensor = (turn.T @ tensor @ turn).transpose(1, 2, 0)
+    starts, h = np.tile(np.eye(m), (STARTS, 1, 1)), HFunction.power(2)
+    ends = restart(tensor, starts, h, SEARCH.relaxations, mixed=4, inner=m, resolution=1e-6)
+    assert abs(ends.gains).max() < 1e-6 and ends.at_rest.all()
+
+
+@pytest.mark.slow
+def test_er_leaves_the_lower_of_nickel_s_two_close_maxima(shared, monkeypatch):
+    wavefunction = gpuloc.load(shared / "scf" / "ni_co4.chk")
+    mol, occupied = wavefunction.mol, wavefunction.mo_coeff[:, wavefunction.mo_occ > 0]
+    ends = (
+        gpuloc.localize(mol, occupied, method="er", start="random", seed=seed) for seed in range(8)
+    )
+    lower = next(end for end in ends if end.value < 99.337)
+    monkeypatch.setattr(guess, "scdm_guess", lambda job: np.eye(job.n))
+    assert gpuloc.localize(mol, lower.mo_coeff, method="er").value > 99.33818
 
 
 @pytest.mark.slow
