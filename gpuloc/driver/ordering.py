@@ -66,20 +66,22 @@ class Ordering:
         values = moments.overlaps(job.shells, points, job.coeff, self.accuracy, batch)
         return packed(values, np.float32 if self.accuracy else None)
 
-    def tie_breaker(self) -> Array:
-        """(n, n) the bare atoms' Hamiltonians, which tell core from valence and s from p.
+    def tie_breaker(self, rotation: Array) -> Array:
+        """The bare atoms' Hamiltonians among some columns of a rotation.
 
-        A trace of the probes sets apart the members of a p or d shell.
+        They tell core from valence and s from p. A trace of the probes sets apart the members of a
+        p or d shell.
         """
         job, put, accuracy = self.job, self.job.device.put, 1e3 * self.job.accuracy
-        images = job.device.xp.empty(job.coeff.shape)
+        coeff, probes = job.coeff @ rotation, _turned(job, self.probes, rotation)
+        images = job.device.xp.empty(coeff.shape)
         for aos, energy in like_atoms(job.shells, ("int1e_kin", "int1e_nuc")):
             own = put(aos)
-            own_images = put(energy) @ gather(job.coeff, own)
-            put_rows(images, own.reshape(-1), own_images.reshape(-1, job.n))
-        weighted = fused(lambda w, values: 1e-4 * w * values, self.weights, self.probes)
-        matrix = multiply(self.probes, weighted, accuracy, symmetric=True)
-        return multiply(job.coeff, images, accuracy, onto=matrix, symmetric=True)
+            own_images = put(energy) @ gather(coeff, own)
+            put_rows(images, own.reshape(-1), own_images.reshape(-1, coeff.shape[1]))
+        weighted = fused(lambda w, values: 1e-4 * w * values, self.weights, probes)
+        matrix = multiply(probes, weighted, accuracy, symmetric=True)
+        return multiply(coeff, images, accuracy, onto=matrix, symmetric=True)
 
     def arrange(self, rotation: Array) -> Array:
         """The rotation with its columns ordered and signed."""

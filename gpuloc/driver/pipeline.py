@@ -62,10 +62,8 @@ def _localize(
         options.tell("integrals", "building the operators")
         built = ranks.build(plan, basis.job)
 
-    with state.timed("ordering"):
-        ordering = Ordering(basis.job)
-        orient = FUNCTIONALS[method].degenerate and options.start == "auto"
-        ties = ordering.tie_breaker() if orient else None
+    ordering = Ordering(basis.job)
+    orient = FUNCTIONALS[method].degenerate and options.start == "auto"
 
     def own_orbitals() -> Array:
         return basis.inward(identity(xp, job.n), given)
@@ -81,11 +79,11 @@ def _localize(
             device=job.device,
             batch=job.budget.batch,
             start=_starts(basis, plan, options),
-            ties=ties,
+            ties=ordering.tie_breaker if orient else None,
             rival=own_orbitals if restart and (not given or plan.needs_local_orbitals) else None,
             order_and_sign=ordering.order_and_sign,
         )
-    del built, ties
+    del built
 
     with state.timed("ordering"):
         if not given:

@@ -19,6 +19,7 @@ from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
 from gpuloc.solver.rivals import OrderAndSign
+from gpuloc.solver.ties import TieBreaker
 
 logger = logging.getLogger(__name__)
 _Out = TypeVar("_Out")
@@ -33,7 +34,7 @@ def search(
     device: Device,
     batch: int,
     start: Callable[[int], Array],
-    ties: Array | None = None,
+    ties: TieBreaker | None = None,
     rival: Callable[[], Array] | None = None,
     order_and_sign: OrderAndSign | None = None,
 ) -> Result:

@@ -13,6 +13,7 @@ from gpuloc.solver.rivals import OrderAndSign, SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized
 from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.state import OptimizerState, Settings, StartResult
+from gpuloc.solver.ties import TieBreaker
 from gpuloc.solver.tournament import tournament_pass
 from gpuloc.solver.trust_region import TrustRegion
 
@@ -35,7 +36,7 @@ def maximize(
     start: Callable[[int], Array],
     settings: Settings,
     state: OptimizerState,
-    ties: Array | None = None,
+    ties: TieBreaker | None = None,
     rival: Callable[[], Array] | None = None,
     order_and_sign: OrderAndSign | None = None,
 ) -> Outcome:
@@ -131,7 +132,7 @@ def _one_start(
     start: Callable[[int], Array],
     settings: Settings,
     state: OptimizerState,
-    ties: Array | None,
+    ties: TieBreaker | None,
     search: SubspaceSearch | None,
 ) -> TrustRegion:
     resumed = state.rotation is not None
@@ -143,6 +144,7 @@ def _one_start(
     if point.error and point.gradient_norm < 3 * point.error:
         with state.timed("gradients"):
             point = operators.at(rotation, h, settings.final_error)
+    del rotation
     if not resumed:
         state.step("start", point)
     # Orbitals that are stationary already go straight to the stability test.

@@ -1,13 +1,18 @@
 """Orienting orbitals that the functional can't tell apart, such as IBO's lone pairs."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from gpuloc.device import Array, to_host
+from gpuloc.device import Array, gather, to_host
 from gpuloc.operators import Point
 
+# For some columns of a rotation, the matrix of an operator among those orbitals.
+TieBreaker = Callable[[Array], Array]
 
-def break_ties(point: Point, operator: Array, flat: float) -> Array | None:
-    """The rotation that diagonalizes `operator` (n, n) among orbitals less unlike than `flat`.
+
+def break_ties(point: Point, operator: TieBreaker, flat: float) -> Array | None:
+    """The rotation that diagonalizes `operator` among orbitals less unlike than `flat`.
 
     At a maximum, such orbitals can be mixed freely without changing L. None if there are none.
     """
@@ -17,10 +22,11 @@ def break_ties(point: Point, operator: Array, flat: float) -> Array | None:
     if sizes.max() == 1:
         return None
     rows = point.rotation.T.copy()
+    tied = np.flatnonzero(sizes[labels] > 1)
+    matrix = operator(gather(point.rotation, xp.asarray(tied), 1))
     for size in np.unique(sizes[sizes > 1]):
         sets = [np.flatnonzero(labels == label) for label in np.flatnonzero(sizes == size)]
-        members = xp.asarray(np.array(sets, np.int64))
-        block = rows[members]
-        image = (block.reshape(-1, point.n) @ operator).reshape(block.shape)
-        rows[members] = xp.linalg.eigh(image @ block.transpose(0, 2, 1))[1].swapaxes(1, 2) @ block
+        members, places = xp.asarray(np.array(sets)), xp.asarray(np.searchsorted(tied, sets))
+        axes = xp.linalg.eigh(matrix[places[:, :, None], places[:, None]])[1]
+        rows[members] = axes.swapaxes(1, 2) @ rows[members]
     return xp.ascontiguousarray(rows.T)

@@ -25,7 +25,7 @@ from gpuloc.solver.rotations import orthogonalized, retract
 from gpuloc.solver.secants import Secants
 from gpuloc.solver.state import OptimizerState, Settings
 from gpuloc.solver.subspaces import Links
-from gpuloc.solver.ties import break_ties
+from gpuloc.solver.ties import TieBreaker, break_ties
 
 logger = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ class TrustRegion:
     def run(
         self,
         climb: Callable[[], None] | None = None,
-        ties: Array | None = None,
+        ties: TieBreaker | None = None,
         search: SubspaceSearch | None = None,
     ) -> None:
         """Iterate with `climb`, by default a Newton step, while steps remain.
@@ -264,7 +264,7 @@ class TrustRegion:
             inner.run()
         return inner.point.rotation
 
-    def _orient(self, ties: Array) -> None:
+    def _orient(self, ties: TieBreaker) -> None:
         rotation = break_ties(self.point, ties, 0.1 * self.tolerance)
         if rotation is not None:
             trial = self._at(rotation, 0.0)
