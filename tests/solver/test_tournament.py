@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 
 from gpuloc.device import native
 from gpuloc.operators import Dense, HFunction
+from gpuloc.solver import OptimizerState
 from gpuloc.solver.groups import cluster, pack
 from gpuloc.solver.rotations import random_rotation
+from gpuloc.solver.run import tournaments
 from gpuloc.solver.tournament import schedule, sweep, tournament_pass
 from tests import oracle
 
@@ -84,3 +86,11 @@ def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkey
     assert [np.allclose(turn, np.eye(6)) for turn in ends[0][1][[0, 1, 3]]] == [False, False, True]
     for compiled, plain in zip(*ends, strict=True):
         np.testing.assert_allclose(compiled, plain, atol=error)
+
+
+def test_the_passes_end_with_the_first_that_gains_too_little():
+    operators, state = Dense(symmetric(0, 3, 60), 10**6), OptimizerState()
+    start = operators.at(np.eye(60), HFunction.power(2))
+    tournaments(operators, start, state, 10**6, passes=100, settled=0.0, least_gain=20.0)
+    gains = np.diff([start.value, *(step.value for step in state.history)])
+    assert len(gains) > 2 and gains[-1] < 20 <= gains[:-1].min()
