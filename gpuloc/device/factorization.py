@@ -5,6 +5,7 @@ blocks of rows, from screened products, so the arithmetic grows only with the bl
 """
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ import scipy.special
 from gpuloc.device.arrays import Array, namespace
 from gpuloc.device.formulas import assign, diagonal_of, fetch, fused, identity, joined, packed
 from gpuloc.device.linalg import SINGULAR, cholesky, eigh, highest_eigenvalue, solve_triangular
+from gpuloc.device.native import with_all_threads
 from gpuloc.device.panels import Panels, each_strip, multiply, multiply_to_panels
 
 # The rows of one block. A GPU takes more, as each block costs it launches and a wait.
@@ -61,19 +63,26 @@ class Factor:
         xp, size = namespace(matrix), len(matrix)
         step = size if not error else _BLOCK if xp is np else _DEVICE_BLOCK
         self._error, self._rows = error, list[_Rows]()
-        for first in range(0, size, step):
-            part = slice(first, min(size, first + step))
-            rows, width = packed(matrix[part, first:], copy=True), part.stop - first
-            for done in self._rows:
-                sides = done.above(part), done.above(slice(first, size))
-                multiply(*sides, error, scale=-1.0, onto=rows)
-            corner = packed(rows[:, :width], copy=True)
-            fused(lambda d: d + shift, diagonal_of(corner), out=diagonal_of(corner))
-            lower = cholesky(corner, overwrite=True, scales=matrix.diagonal()[part])
-            inverse = Panels.of(solve_triangular(lower, identity(xp, width), overwrite=True).T)
-            later = part.stop < size
-            beyond = multiply_to_panels(inverse, rows[:, width:], error) if later else None
-            self._rows.append(_Rows(part, inverse, beyond))
+        with with_all_threads(xp) if error else nullcontext():
+            for first in range(0, size, step):
+                self._rows.append(
+                    self._next_rows(matrix, slice(first, min(size, first + step)), shift)
+                )
+
+    def _next_rows(self, matrix: Array, part: slice, shift: float) -> _Rows:
+        size, width = len(matrix), part.stop - part.start
+        rows = packed(matrix[part, part.start :], copy=True)
+        for done in self._rows:
+            sides = done.above(part), done.above(slice(part.start, size))
+            multiply(*sides, self._error, scale=-1.0, onto=rows)
+        corner = packed(rows[:, :width], copy=True)
+        fused(lambda d: d + shift, diagonal_of(corner), out=diagonal_of(corner))
+        lower = cholesky(corner, overwrite=True, scales=matrix.diagonal()[part])
+        unit = identity(namespace(matrix), width)
+        inverse = Panels.of(solve_triangular(lower, unit, overwrite=True).T)
+        if part.stop == size:
+            return _Rows(part, inverse, None)
+        return _Rows(part, inverse, multiply_to_panels(inverse, rows[:, width:], self._error))
 
     def forward(self, right: Array, overwrite: bool = False) -> Array:
         """U⁻ᵀ right. With `overwrite`, it takes the place of `right`."""
