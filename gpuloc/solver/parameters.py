@@ -169,6 +169,10 @@ class Search:
     same_orbital: float = 0.98
     # A rival is reported if it is lower by less than this share of the typical D.
     close: float = 0.02
+    # The held orbitals can hide a gain of this share. In a small job, so close a rival is followed
+    # with all orbitals free, by up to this many Newton steps.
+    doubtful: float = 1e-3
+    deciding_steps: int = 4
 
 
 SWEEPS, NEWTON, SEARCH = Sweeps(), Newton(), Search()

@@ -6,7 +6,7 @@ turns. All other orbitals are held, so an increase found in a block is one of th
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -58,11 +58,31 @@ class SubspaceSearch:
         self.due, self.rivals = True, list[Rival]()
         self._rounds = 0
         self._changed: set[int] | None = None
+        # The orbitals and the turn that lead to each rival that is too close to call.
+        self._doubts: dict[Rival, tuple[np.ndarray, np.ndarray]] = {}
 
     def revisit(self, orbitals: set[int] | None = None) -> None:
         """Ask for another round on the sets that hold any of `orbitals`; by default on all."""
         self.due, self._changed = self._rounds < SEARCH.most_rounds, orbitals
         self.rivals = [r for r in self.rivals if orbitals and orbitals.isdisjoint(r.orbitals)]
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a rival is so close that it might be the higher, were no orbitals held."""
+        return any(rival in self._doubts for rival in self.rivals)
+
+    def decide(self, rotation: Array, gain_of: Callable[[Array], float], resolution: float) -> bool:
+        """Whether the closest rival in doubt is higher than `rotation` after all.
+
+        `gain_of` lets all orbitals relax from the rival's rotation, and gives what L has gained.
+        """
+        rival = min(filter(self._doubts.__contains__, self.rivals), key=lambda rival: rival.gap)
+        gain = gain_of(_turned(rotation, [(0.0, *self._doubts.pop(rival))], resolution))
+        if gain > resolution:
+            self.revisit(set(rival.orbitals))
+        elif -gain < rival.gap:
+            self.rivals[self.rivals.index(rival)] = replace(rival, gap=max(0.0, -gain))
+        return gain > resolution
 
     def round(self, point: Point, links: Links, resolution: float, large: bool) -> Array | None:
         """A rotation that is higher than `point` by over `resolution`, or None if none is found."""
@@ -88,7 +108,10 @@ class SubspaceSearch:
                 gains[~ends.at_rest | (differing.sum(1) < 2)] = -np.inf
                 if gains[best := _first_best(gains, resolution)] > -close:
                     orbitals = tuple(sorted(members[differing[best]].tolist()))
-                    self._note(Rival(max(0.0, -float(gains[best])), orbitals))
+                    self._note(rival := Rival(max(0.0, -float(gains[best])), orbitals))
+                    if not large and resolution < rival.gap < SEARCH.doubtful * links.typical:
+                        turn = ends.rotations[0].T @ ends.rotations[best]
+                        self._doubts[rival] = members, signs[:, None] * turn * signs
         if not higher:
             return None
         self.revisit(changed)

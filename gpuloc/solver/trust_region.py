@@ -79,6 +79,11 @@ class TrustRegion:
         least = NEWTON.zero_curvature_single if self._near else NEWTON.zero_curvature
         return max(least * min(1.0, 100 * self.point.scale), self.point.roundoff, 1e-300)
 
+    @property
+    def _resolution(self) -> float:
+        """The least difference in L that tells two maxima apart."""
+        return max(2 * self.tolerance, 10 * self.point.roundoff)
+
     def run(
         self,
         climb: Callable[[], None] | None = None,
@@ -101,7 +106,9 @@ class TrustRegion:
             # Under the round-off floor's estimate, steps go on for as long as they still help.
             settled = self.point.gradient_norm <= self.tolerance or self._stalled
             if self.converged and (settled or not self._steps_left()):
-                if ties is not None and self._steps_left():
+                if search and search.in_doubt and self._steps_left():
+                    self._decide(search)
+                elif ties is not None and self._steps_left():
                     self._orient(ties)
                     ties = None
                 elif settling and self._steps_left() and self._unsettled():
@@ -278,14 +285,29 @@ class TrustRegion:
             if self._screened and not isinstance(model, NearModel):
                 model = NearModel.at(point, self.zero_curvature, self.settings.batch)
             links = Links.of(point, model if isinstance(model, NearModel) else None)
-            resolution = max(2 * self.tolerance, 10 * point.roundoff)
-            rotation = search.round(point, links, resolution, self._screened)
+            rotation = search.round(point, links, self._resolution, self._screened)
         del model
         if rotation is not None and move:
             trial = self._at(rotation, point.error)
             # The neighbours have yet to relax, so an inexact value may hide the increase.
             if direct_increase(point, trial) > -trial.n * trial.error:
                 self.accept(trial, "search")
+
+    def _decide(self, search: SubspaceSearch) -> None:
+        """Follow a rival that is too close to call, and move there if it ends higher."""
+        other = TrustRegion(self.operators, self.point, self.settings, OptimizerState())
+
+        def gain_of(rotation: Array) -> float:
+            other.point = self.operators.at(rotation, self.h)
+            for _ in range(SEARCH.deciding_steps):
+                if other._last_predicted > self._resolution and not other._stationary():
+                    other._newton_step()
+            return direct_increase(self.point, other.point)
+
+        with self.state.timed("search"):
+            higher = search.decide(self.point.rotation, gain_of, self._resolution)
+        if higher:
+            self.accept(other.point, "search")
 
     def _solve_blocks(self, step: Array, error: float) -> bool:
         """Take `step`, but solve outright where it is long. False if that lowered L."""

@@ -1,5 +1,6 @@
 """The default start searches soft subspaces for higher maxima, and names the close ones."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,7 +16,7 @@ from gpuloc.device import native
 from gpuloc.driver import guess
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.protocol import LARGE
-from gpuloc.solver import OptimizerState, Settings, maximize
+from gpuloc.solver import OptimizerState, Settings, maximize, rivals
 from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.restarts import STARTS, restart
 from gpuloc.solver.subspaces import Links, soft_sets, surroundings
@@ -86,6 +87,15 @@ def test_every_shell_on_a_lower_maximum_is_moved_to_the_best(others):
     assert outcome.rotation[15:, :15] == pytest.approx(0, abs=1e-6)
 
 
+def test_a_gain_that_the_held_orbitals_hide_is_found_by_freeing_them(monkeypatch):
+    def held(*arguments, **options):
+        ends = restart(*arguments, **options)
+        return replace(ends, gains=np.where(ends.gains > 1e-3, -1e-4, ends.gains))
+
+    monkeypatch.setattr(rivals, "restart", held)
+    assert climbed(shells_among_others(2, 3))[0] == pytest.approx(2 * shell()[1], abs=1e-5)
+
+
 def test_the_search_works_with_a_users_h_and_without_a_compiler(monkeypatch):
     tensor = shells_among_others(1, 3)
     assert climbed(tensor, CUSTOM)[0] == pytest.approx(shell()[1], abs=1e-5)
@@ -146,13 +156,16 @@ def test_the_default_start_is_as_high_as_random_ones_on_a_metal(name, method, sh
 
 
 @pytest.mark.slow
-def test_rings_that_their_own_sigma_bonds_hold_in_place_are_still_turned(shared):
-    """Ferrocene's two maxima differ by 8e-5, and show only once the σ bonds relax."""
+def test_rings_that_their_own_sigma_bonds_hold_in_place_are_still_turned(shared, monkeypatch):
+    """Ferrocene's maxima differ by 1e-4 or less, and show only once the σ bonds relax."""
     (path,) = shared.rglob("ferrocene.xyz")
     mf = states.solve_coarsely(states.unpolarized(states.molecule(path)))
     arguments = mf.mol, mf.mo_coeff[:, mf.mo_occ > 0]
-    ends = gpuloc.localize(*arguments, start="random", starts=8).maxima
-    assert len(ends) > 1 and gpuloc.localize(*arguments).value > ends[0].value - 1e-5
+    ends = [gpuloc.localize(*arguments, start="random", seed=seed) for seed in range(8)]
+    lowest, highest = min(ends, key=lambda end: end.value), max(end.value for end in ends)
+    assert gpuloc.localize(*arguments).value > highest - 1e-5
+    monkeypatch.setattr(guess, "scdm_guess", lambda job: np.eye(job.n))
+    assert gpuloc.localize(mf.mol, lowest.mo_coeff).value > highest - 1e-5
 
 
 def test_given_orbitals_stay_on_their_own_maximum():
