@@ -56,6 +56,25 @@ class Model:
         shift = float(gradient.max()) / (0.5 * angle)
         return self.propose(gradient, min(0.05, 0.3 * angle), 0.1, math.inf, shift)
 
+    def propose_past_flat_modes(
+        self, gradient: Array, radius: float, relative: float, largest: float
+    ) -> Proposal:
+        """`propose`, or a better step if a nearly flat mode cut the conjugate gradients short.
+
+        Such a mode can swing to the region's edge in every step, before the modes that L depends
+        on have moved. A shift that makes the swing cost what the step gained holds it still.
+        """
+        best = self.propose(gradient, radius, relative, largest)
+        for _ in range(NEWTON.most_shifts):
+            if best.angle < 0.99 * NEWTON.overshoot * radius or best.predicted <= 0:
+                break
+            shift = best.predicted / best.angle**2
+            shifted = self.propose(gradient, radius, relative, largest, shift)
+            if shifted.predicted < NEWTON.shift_gain * best.predicted:
+                break
+            best = shifted
+        return best
+
     def propose(
         self, gradient: Array, radius: float, relative: float, largest: float, shift: float = 0.0
     ) -> Proposal:
@@ -100,7 +119,7 @@ class Model:
             target,
             relative=relative,
             largest=largest,
-            bound=1.5 * radius,
+            bound=NEWTON.overshoot * radius,
             limit=max(60, min(400, 20_000 // len(gradient))),
             usual=self.usual_iterations,
         )

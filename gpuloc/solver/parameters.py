@@ -32,6 +32,12 @@ class Newton:
     # L has a period of π/2 in each angle, so a quadratic model holds for no more than this.
     first_radius: float = 0.3
     largest_radius: float = 0.5
+    # The conjugate gradients stop once some angle is this many times the radius.
+    overshoot: float = 1.5
+    # After a stall, a step that stopped there is solved again with a shift, up to this many times,
+    # for as long as that multiplies its predicted increase by this much.
+    most_shifts: int = 3
+    shift_gain: float = 1.5
     # The radius shrinks below the first ρ and grows above the second, by these factors.
     poor_ratio: float = 0.25
     good_ratio: float = 0.6

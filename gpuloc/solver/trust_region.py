@@ -218,7 +218,9 @@ class TrustRegion:
         relative = NEWTON.near_solve if self._near else min(NEWTON.loosest_solve, relative)
         largest = max((NEWTON.near_solve if self._near else 0.3) * size, 0.3 * self.tolerance)
         with state.timed("hessian"):
-            solve = partial(model.propose, radius=radius, relative=relative, largest=largest)
+            stuck = self._stalled and not self._near
+            propose = model.propose_past_flat_modes if stuck else model.propose
+            solve = partial(propose, radius=radius, relative=relative, largest=largest)
             proposal = self._secants.propose(solve, point.gradient)
         angle, predicted = proposal.angle, proposal.predicted
         gaining = self._near and 0 < predicted < NEWTON.near_stall * self._last_predicted < math.inf

@@ -11,6 +11,7 @@ from pyscf import dft, lo
 import gpuloc
 from tests import oracle
 from tests.molecules import SHARED, occupied
+from tests.solver.ferrocene import ferrocene
 
 pytestmark = pytest.mark.slow
 
@@ -154,3 +155,11 @@ def test_localizing_localized_orbitals_never_ends_lower():
         again = gpuloc.localize_operators(best.rotation.T @ tensor @ best.rotation)
         assert again.stable and again.value > best.value - 1e-8
     assert missed
+
+
+@pytest.mark.slow
+def test_a_flat_mode_that_swings_does_not_hold_up_the_others(shared):
+    """Iron's core orbitals mix almost freely, while the rings have a long way to turn."""
+    mol, orbitals = ferrocene(shared, 1e-3)
+    for seed in range(8):
+        assert gpuloc.localize(mol, orbitals, start="random", seed=seed, max_steps=100).stable

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ortho_group
 
 import gpuloc
-from bench.validation import states
 from gpuloc.device import native
 from gpuloc.driver import guess
 from gpuloc.operators import Dense, HFunction
@@ -21,6 +20,7 @@ from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.restarts import STARTS, restart
 from gpuloc.solver.subspaces import Links, soft_sets, surroundings
 from tests.molecules import occupied
+from tests.solver.ferrocene import ferrocene
 
 SQUARE = HFunction.power(2)
 CUSTOM = HFunction.custom(lambda x: x * x, lambda x: 2 * x, lambda x: 2.0)
@@ -157,15 +157,13 @@ def test_the_default_start_is_as_high_as_random_ones_on_a_metal(name, method, sh
 
 @pytest.mark.slow
 def test_rings_that_their_own_sigma_bonds_hold_in_place_are_still_turned(shared, monkeypatch):
-    """Ferrocene's maxima differ by 1e-4 or less, and show only once the σ bonds relax."""
-    (path,) = shared.rglob("ferrocene.xyz")
-    mf = states.solve_coarsely(states.unpolarized(states.molecule(path)))
-    arguments = mf.mol, mf.mo_coeff[:, mf.mo_occ > 0]
-    ends = [gpuloc.localize(*arguments, start="random", seed=seed) for seed in range(8)]
+    """This ferrocene's two maxima differ by 1e-3, and show only once the σ bonds relax."""
+    mol, orbitals = ferrocene(shared, 3e-5)
+    ends = [gpuloc.localize(mol, orbitals, start="random", seed=seed) for seed in range(8)]
     lowest, highest = min(ends, key=lambda end: end.value), max(end.value for end in ends)
-    assert gpuloc.localize(*arguments).value > highest - 1e-5
+    assert lowest.value < highest - 1e-3 and gpuloc.localize(mol, orbitals).value > highest - 1e-5
     monkeypatch.setattr(guess, "scdm_guess", lambda job: np.eye(job.n))
-    assert gpuloc.localize(mf.mol, lowest.mo_coeff).value > highest - 1e-5
+    assert gpuloc.localize(mol, lowest.mo_coeff).value > highest - 1e-5
 
 
 def test_given_orbitals_stay_on_their_own_maximum():
