@@ -21,6 +21,11 @@ class Sweeps:
     settled: float = 2e-3
     # Where gradients are expensive, each pass costs as much as a Newton step, so they end sooner.
     settled_if_expensive: float = 1e-2
+    # The orbitals of one atom turn freely under PM and IBO, and may never settle. So the passes end
+    # at one that replaces less than the first share, but over half as much as the pass before, and
+    # gains less than the second share of the best pass' gain.
+    stirred: float = 0.05
+    idle: float = 1e-3
     # Sweeps that haven't settled by now are creeping along a valley, which Newton steps cross.
     most_passes: int = 60
 

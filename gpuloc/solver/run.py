@@ -105,21 +105,27 @@ def tournaments(
     passes: int,
     settled: float,
     least_gain: float = -math.inf,
+    tied: bool = False,
 ) -> Point:
     """Up to `passes` passes, until one replaces less than `settled` of an orbital.
 
-    They also end once one raises L by less than `least_gain`.
+    They also end once one raises L by less than `least_gain`. With `tied`, L may be unable to tell
+    some orbitals apart, and they end once they only stir those.
     """
+    moved, best_gain = math.inf, 0.0
     for _ in range(passes):
+        before, moved_before = point.value, moved
         with state.timed("tournament"):
             rotation, moved = tournament_pass(point, batch)
-        before = point.value
         point.release()
         with state.timed("gradients"):
             point = operators.at(
                 rotation, point.h, SWEEPS.gradient_error if moved > settled else 1e-3
             )
-        state.sweeping = moved > settled and point.value - before >= least_gain
+        gain = point.value - before
+        best_gain = max(best_gain, gain)
+        idle = 0.5 * moved_before < moved < SWEEPS.stirred and gain < SWEEPS.idle * best_gain
+        state.sweeping = moved > settled and gain >= least_gain and not (tied and idle)
         state.step("sweep", point)
         if not state.sweeping:
             break
@@ -151,7 +157,9 @@ def _one_start(
     if state.sweeping and point.gradient_norm > settings.tol and not settings.sequential:
         passes = min(SWEEPS.most_passes, settings.max_steps) - state.steps
         settled = SWEEPS.settled_if_expensive if operators.expensive_gradient else SWEEPS.settled
-        point = tournaments(operators, point, state, settings.batch, passes, settled)
+        point = tournaments(
+            operators, point, state, settings.batch, passes, settled, tied=bool(ties)
+        )
     state.sweeping = False
     finish = TrustRegion(operators, point, settings, state)
     del point
