@@ -180,9 +180,10 @@ class Search:
     same_orbital: float = 0.98
     # A rival is reported if it is lower by less than this share of the typical D.
     close: float = 0.02
-    # The held orbitals can hide a gain of this share. In a small job, so close a rival is followed
-    # with all orbitals free, by up to this many Newton steps.
+    # The held orbitals can hide a gain of this share. In a small job, up to this many of a block's
+    # ends that are so close are followed with all orbitals free, by up to this many Newton steps.
     doubtful: float = 1e-3
+    most_doubts: int = 4
     deciding_steps: int = 4
 
 

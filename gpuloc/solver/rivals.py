@@ -58,7 +58,8 @@ class SubspaceSearch:
         self.due, self.rivals = True, list[Rival]()
         self._rounds = 0
         self._changed: set[int] | None = None
-        # The orbitals and the turn that lead to each rival that is too close to call.
+        # For each rival that is too close to call: its block's orbitals, and the turns of them that
+        # lead to it and to the block's other close ends.
         self._doubts: dict[Rival, tuple[np.ndarray, np.ndarray]] = {}
 
     def revisit(self, orbitals: set[int] | None = None) -> None:
@@ -72,17 +73,21 @@ class SubspaceSearch:
         return any(rival in self._doubts for rival in self.rivals)
 
     def decide(self, rotation: Array, gain_of: Callable[[Array], float], resolution: float) -> bool:
-        """Whether the closest rival in doubt is higher than `rotation` after all.
+        """Whether the closest rival in doubt, or an end near it, is higher than `rotation`.
 
-        `gain_of` lets all orbitals relax from the rival's rotation, and gives what L has gained.
+        `gain_of` lets all orbitals relax from another rotation, and gives what L has gained.
+        The last rotation that it was given is the higher one.
         """
         rival = min(filter(self._doubts.__contains__, self.rivals), key=lambda rival: rival.gap)
-        gain = gain_of(_turned(rotation, [(0.0, *self._doubts.pop(rival))], resolution))
-        if gain > resolution:
-            self.revisit(set(rival.orbitals))
-        elif -gain < rival.gap:
-            self.rivals[self.rivals.index(rival)] = replace(rival, gap=max(0.0, -gain))
-        return gain > resolution
+        (members, turns), gains = self._doubts.pop(rival), list[float]()
+        for turn in turns:
+            gains.append(gain_of(_turned(rotation, [(0.0, members, turn)], resolution)))
+            if gains[-1] > resolution:
+                self.revisit(set(rival.orbitals))
+                return True
+        gap = min(rival.gap, max(0.0, -gains[0]))
+        self.rivals[self.rivals.index(rival)] = replace(rival, gap=gap)
+        return False
 
     def round(self, point: Point, links: Links, resolution: float, large: bool) -> Array | None:
         """A rotation that is higher than `point` by over `resolution`, or None if none is found."""
@@ -93,25 +98,26 @@ class SubspaceSearch:
         if not large and not self._rounds and _few_operators(point):
             sets += conjugated_sets(links, flat)
         self.due, self._rounds = False, self._rounds + 1
-        close, higher, changed = SEARCH.close * links.typical, [], set[int]()
+        higher, changed = [], set[int]()
         for block in self._blocks(point, links, sets, large):
             ends = _explore(block, point.h, resolution, self._rounds)
             members, signs = (a[: ends.rotations.shape[1]] for a in (block.members, block.signs))
-            differing = _differing(ends, flat)
+            turns, differing = signs[:, None] * ends.rotations * signs, _differing(ends, flat)
             gains = np.where(differing.any(1), ends.gains - max(ends.gains[0], 0), -np.inf)
             best = _first_best(gains, resolution)
             if gains[best] > resolution:
-                turn = signs[:, None] * ends.rotations[best] * signs
-                higher.append((gains[best], members, turn))
+                higher.append((gains[best], members, turns[best]))
                 changed.update(members[differing[best]].tolist(), members[: block.size].tolist())
-            elif ends.at_rest[0]:
-                gains[~ends.at_rest | (differing.sum(1) < 2)] = -np.inf
-                if gains[best := _first_best(gains, resolution)] > -close:
-                    orbitals = tuple(sorted(members[differing[best]].tolist()))
-                    self._note(rival := Rival(max(0.0, -float(gains[best])), orbitals))
-                    if not large and resolution < rival.gap < SEARCH.doubtful * links.typical:
-                        turn = ends.rotations[0].T @ ends.rotations[best]
-                        self._doubts[rival] = members, signs[:, None] * turn * signs
+                continue
+            gains[~ends.at_rest | (differing.sum(1) < 2)] = -np.inf
+            best = _first_best(gains, resolution)
+            if ends.at_rest[0] and gains[best] > -SEARCH.close * links.typical:
+                orbitals = tuple(sorted(members[differing[best]].tolist()))
+                self._note(rival := Rival(max(0.0, -float(gains[best])), orbitals))
+                close = gains > -SEARCH.doubtful * links.typical
+                if not large and close[best] and rival.gap > resolution:
+                    chosen = _distinct(turns, [best, *np.argsort(-gains)[: close.sum()]])
+                    self._doubts[rival] = members, turns[0].T @ turns[chosen]
         if not higher:
             return None
         self.revisit(changed)
@@ -225,6 +231,15 @@ def _differing(ends: Ends, flat: float) -> np.ndarray:
     # Orbitals that L can't tell apart may be mixed in any way, and so count together.
     alike, overlaps = abs(ends.distances) < flat, ends.rotations[0].T @ ends.rotations
     return np.asarray((alike @ overlaps**2).max(2) < SEARCH.same_orbital**2)
+
+
+def _distinct(turns: np.ndarray, candidates: list[int]) -> list[int]:
+    """The first few `candidates` whose `turns` each give other orbitals than those before."""
+    kept = candidates[:1]
+    for k in candidates[1:]:
+        if abs(turns[k].T @ turns[kept]).max(2).min(1).max() < SEARCH.same_orbital:
+            kept.append(k)
+    return kept[: SEARCH.most_doubts]
 
 
 def _first_best(gains: np.ndarray, resolution: float) -> int:

@@ -297,10 +297,12 @@ class TrustRegion:
 
     def _decide(self, search: SubspaceSearch) -> None:
         """Follow a rival that is too close to call, and move there if it ends higher."""
-        other = TrustRegion(self.operators, self.point, self.settings, OptimizerState())
+        other = self
 
         def gain_of(rotation: Array) -> float:
-            other.point = self.operators.at(rotation, self.h)
+            nonlocal other
+            start = self.operators.at(rotation, self.h)
+            other = TrustRegion(self.operators, start, self.settings, OptimizerState())
             for _ in range(SEARCH.deciding_steps):
                 if other._last_predicted > self._resolution and not other._stationary():
                     other._newton_step()
