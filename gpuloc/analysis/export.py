@@ -3,13 +3,10 @@
 import csv
 import io
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gpuloc.analysis.records import Atom, Bond, Ligand, MagneticPair, Metal, Residue
+from gpuloc.analysis.records import Atom, Bond, Findings, Ligand, MagneticPair, Metal, Residue
 from gpuloc.errors import InputError
-
-if TYPE_CHECKING:
-    from gpuloc.analysis.report import Analysis
 
 VERSION = 1
 
@@ -39,7 +36,7 @@ def _record(record: Any) -> dict[str, Any]:
     return {field.name: _plain(getattr(record, field.name)) for field in fields(record)}
 
 
-def as_dict(analysis: "Analysis") -> dict[str, Any]:
+def as_dict(analysis: Findings) -> dict[str, Any]:
     return {
         "format": "gpuloc-analysis",
         "version": VERSION,
@@ -62,7 +59,7 @@ def _number(value: float | None) -> str:
     return "" if value is None else f"{round(value, 6) + 0.0:.6f}"
 
 
-def as_csv(analysis: "Analysis") -> str:
+def as_csv(analysis: Findings) -> str:
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow(_COLUMNS)
@@ -91,7 +88,7 @@ def _cell(value: Any) -> str:
     return str(value) if isinstance(value, int) else _number(value)
 
 
-def records_csv(analysis: "Analysis", table: str) -> str:
+def records_csv(analysis: Findings, table: str) -> str:
     """One of `TABLES`, with a column for each field of its records."""
     if table not in TABLES:
         raise InputError(f"unknown table {table!r}; choose from orbitals, {', '.join(TABLES)}")

@@ -1,7 +1,7 @@
 """The records that the analysis is made of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from gpuloc.wavefunction import Wavefunction
@@ -250,6 +250,26 @@ class MagneticPair:
     alpha_shares: tuple[float, ...]
     beta_atoms: tuple[int, ...]
     beta_shares: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All records of one state, from which its text and its files are made.
+
+    `Analysis` describes these fields, and adds the methods that users call.
+    """
+
+    orbitals: tuple[Orbital, ...] = field(repr=False)
+    metals: tuple[Metal, ...]
+    names: tuple[str, ...] = field(repr=False)
+    method: str
+    unrestricted: bool
+    notes: tuple[str, ...]
+    atoms: tuple[Atom, ...] = field(default=(), repr=False)
+    bonds: tuple[Bond, ...] = field(default=(), repr=False)
+    ligands: tuple[Ligand, ...] = field(default=(), repr=False)
+    residues: tuple[Residue, ...] = field(default=(), repr=False)
+    magnetic_pairs: tuple[MagneticPair, ...] = field(default=(), repr=False)
 
 
 class ActiveSpace(tuple[int, int, Any]):

@@ -1,10 +1,10 @@
 """The analysis of a whole set of orbitals, and the forms in which it is given out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from gpuloc.analysis import export, summary, table
-from gpuloc.analysis.records import Atom, Bond, Ligand, MagneticPair, Metal, Orbital, Residue
+from gpuloc.analysis.records import Findings, Orbital
 
 # Beyond this many atoms nobody reads a row for each orbital.
 _MOST_ATOMS = 120
@@ -12,7 +12,7 @@ _FRONTIER = 20
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Analysis(Findings):
     """What each localized orbital is, where charge and spin sit, and each metal's state.
 
     Attributes:
@@ -28,18 +28,6 @@ class Analysis:
         residues: each residue's charge and spin, if the source names residues.
         magnetic_pairs: those of a broken-symmetry state, the least overlap first.
     """
-
-    orbitals: tuple[Orbital, ...] = field(repr=False)
-    metals: tuple[Metal, ...]
-    names: tuple[str, ...] = field(repr=False)
-    method: str
-    unrestricted: bool
-    notes: tuple[str, ...]
-    atoms: tuple[Atom, ...] = field(default=(), repr=False)
-    bonds: tuple[Bond, ...] = field(default=(), repr=False)
-    ligands: tuple[Ligand, ...] = field(default=(), repr=False)
-    residues: tuple[Residue, ...] = field(default=(), repr=False)
-    magnetic_pairs: tuple[MagneticPair, ...] = field(default=(), repr=False)
 
     def highlights(self) -> tuple[Orbital, ...]:
         """The orbitals worth showing: a molecule's valence, or a protein's metal sites.

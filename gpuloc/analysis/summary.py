@@ -2,12 +2,9 @@
 
 from collections import Counter
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from gpuloc.analysis.records import SHAPES, Metal
-
-if TYPE_CHECKING:
-    from gpuloc.analysis.report import Analysis
+from gpuloc.analysis.records import SHAPES, Findings, Metal
 
 BOHR = 0.52917721  # Å
 _ROMAN = ("0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
@@ -31,7 +28,7 @@ def number(value: float | None, digits: int = 2, sign: str = "") -> str:
     return f"{round(value, digits) + 0.0:{sign if round(value, digits) else ''}.{digits}f}"
 
 
-def _headline(metal: Metal, analysis: "Analysis") -> str:
+def _headline(metal: Metal, analysis: Findings) -> str:
     bridged = {atom for x in analysis.ligands if metal.atom in x.metals for atom in x.metals}
     weak = (b.atoms for b in analysis.bonds if metal.atom in b.atoms and b.order < _METAL_BOND)
     apart = bridged.intersection(atom for pair in weak for atom in pair)
@@ -55,7 +52,7 @@ def _unpaired(metal: Metal) -> float:
     return sum(up - down for up, down in counts if up is not None and down is not None)
 
 
-def _in_words(metal: Metal, analysis: "Analysis") -> str:
+def _in_words(metal: Metal, analysis: Findings) -> str:
     """Such as "tetrahedral high-spin Fe(III), S = 5/2; charge +1.10, spin +3.85"."""
     state, (up, down) = metal.oxidation_state, metal.d_count
     if state is None:
@@ -76,11 +73,11 @@ def _in_words(metal: Metal, analysis: "Analysis") -> str:
     return text + f", spin {number(atom.spin, sign='+')}" * has_spin(analysis)
 
 
-def has_spin(analysis: "Analysis") -> bool:
+def has_spin(analysis: Findings) -> bool:
     return any(abs(atom.spin or 0) >= 0.005 for atom in analysis.atoms)
 
 
-def _d_table(metal: Metal, analysis: "Analysis") -> list[list[str]]:
+def _d_table(metal: Metal, analysis: Findings) -> list[list[str]]:
     if metal.d_occupations is None:
         return []
     up, down = ([row[SHAPES.index(s)] for s in _SHOWN_SHAPES] for row in metal.d_occupations)
@@ -90,7 +87,7 @@ def _d_table(metal: Metal, analysis: "Analysis") -> list[list[str]]:
     return [["d electrons", *_SHOWN_SHAPES], *([s, *map(number, n)] for s, n in rows.items())]
 
 
-def _ligand_table(metal: Metal, analysis: "Analysis") -> list[list[str]]:
+def _ligand_table(metal: Metal, analysis: Findings) -> list[list[str]]:
     """A row for each donor; a ligand's own numbers stand in its first row."""
     bonds = {bond.atoms: bond for bond in analysis.bonds if metal.atom in bond.atoms}
     spin = has_spin(analysis)
@@ -115,7 +112,7 @@ def _ligand_table(metal: Metal, analysis: "Analysis") -> list[list[str]]:
     return rows if len(rows) > 1 else []
 
 
-def sites(analysis: "Analysis") -> list[Site]:
+def sites(analysis: Findings) -> list[Site]:
     found = []
     for metal in analysis.metals:
         lines = [_in_words(metal, analysis), metal.warning and f"warning: {metal.warning}"]
@@ -130,7 +127,7 @@ def sites(analysis: "Analysis") -> list[Site]:
     return found
 
 
-def _cores(analysis: "Analysis") -> list[str]:
+def _cores(analysis: Findings) -> list[str]:
     """Such as "[2Fe–2S] core with a formal charge of +2": metals and the atoms that bridge them."""
     cores: list[set[int]] = []
     charges: dict[int, float | None] = {m.atom: m.oxidation_state for m in analysis.metals}
@@ -149,7 +146,7 @@ def _cores(analysis: "Analysis") -> list[str]:
     return lines
 
 
-def coupling(analysis: "Analysis") -> list[str]:
+def coupling(analysis: Findings) -> list[str]:
     """Sentences on a cluster: its core, its mixed valence, its spins and its magnetic pairs."""
     names, lines = analysis.names, _cores(analysis)
     metals = {metal.atom for metal in analysis.metals}
@@ -190,7 +187,7 @@ def _aligned(table: list[list[str]]) -> list[str]:
     ]
 
 
-def text(analysis: "Analysis") -> list[str]:
+def text(analysis: Findings) -> list[str]:
     """The lines for a terminal."""
     lines = []
     for site in sites(analysis):

@@ -2,13 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from gpuloc.analysis.records import KINDS, Orbital
+from gpuloc.analysis.records import KINDS, Findings, Orbital
 from gpuloc.analysis.summary import BOHR, has_spin, number
-
-if TYPE_CHECKING:
-    from gpuloc.analysis.report import Analysis
 
 _WIDTH = 100
 
@@ -18,7 +14,7 @@ def caption(orbital: Orbital) -> str:
     return f"{orbital.label} {orbital.shape}" if orbital.shape else orbital.label
 
 
-def _columns(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[tuple[str, str, list[str]]]:
+def _columns(analysis: Findings, orbitals: Sequence[Orbital]) -> list[tuple[str, str, list[str]]]:
     """(alignment, heading, cells) of each column that has something to say."""
     spins = ("α", "β") if analysis.unrestricted else ("",)
     columns = [
@@ -46,7 +42,7 @@ def _columns(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[tuple[st
     ]
 
 
-def _rows(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[str]:
+def _rows(analysis: Findings, orbitals: Sequence[Orbital]) -> list[str]:
     padded = []
     for align, heading, cells in _columns(analysis, orbitals):
         width = max(map(len, [heading, *cells]))
@@ -54,7 +50,7 @@ def _rows(analysis: "Analysis", orbitals: Sequence[Orbital]) -> list[str]:
     return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
 
 
-def counts(analysis: "Analysis") -> list[str]:
+def counts(analysis: Findings) -> list[str]:
     """How many orbitals of each kind each spin has."""
     lines = []
     for spin in sorted({o.spin for o in analysis.orbitals}):
@@ -65,7 +61,7 @@ def counts(analysis: "Analysis") -> list[str]:
     return lines or ["no orbitals"]
 
 
-def orbitals(analysis: "Analysis", shown: Sequence[Orbital]) -> list[str]:
+def orbitals(analysis: Findings, shown: Sequence[Orbital]) -> list[str]:
     """A heading and a row for each of `shown`."""
     lines = _rows(analysis, shown) if shown else []
     if len(shown) < len(analysis.orbitals):
@@ -83,7 +79,7 @@ def _flowing(heading: str, entries: Sequence[str]) -> list[str]:
     return [heading, *("  " + "".join(e.ljust(width) for e in row).rstrip() for row in rows)]
 
 
-def populations(analysis: "Analysis") -> list[str]:
+def populations(analysis: Findings) -> list[str]:
     """The charges and spins of the atoms and the residues, and the bond orders."""
     spin, names, lines = has_spin(analysis), analysis.names, []
     for kind, records in ("atoms", analysis.atoms), ("residues", analysis.residues):
@@ -100,7 +96,7 @@ def populations(analysis: "Analysis") -> list[str]:
     return lines + _flowing("bond orders (π part):", bonds)
 
 
-def notes(analysis: "Analysis") -> list[str]:
+def notes(analysis: Findings) -> list[str]:
     return [f"note: {note}" for note in analysis.notes]
 
 
