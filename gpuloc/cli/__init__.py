@@ -10,9 +10,13 @@ from contextlib import contextmanager
 
 from gpuloc.cli import arguments, prepare, ranks
 from gpuloc.cli.console import Console
+from gpuloc.cli.parsing import UsageError
 from gpuloc.errors import GpulocError
 
 FAILED, MISUSED, FELL_SHORT = 1, 2, 3
+# Each is a module of this package. It has `parser()`, and `run(args, console)`, which returns
+# False if it wrote results that fall short.
+SUBCOMMANDS = ("compare",)
 
 
 class Terminated(KeyboardInterrupt):
@@ -32,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                     with console.working(quiet=options.quiet, verbose=False):
                         prepare.run(options, console)
                 return 0
+            if words and words[0] in SUBCOMMANDS:
+                return _subcommand(words[0], words[1:], console)
             # Before parsing, so that only one rank reports a mistyped option.
             if "--mpi" in words:
                 comm = ranks.join()
@@ -47,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
         message = "interrupted" + "; the same command resumes" * bool(args and args.checkpoint)
     except Exception as error:
-        status = MISUSED if isinstance(error, arguments.UsageError) else FAILED
+        status = MISUSED if isinstance(error, UsageError | arguments.UsageError) else FAILED
         message = f"error: {_describe(error)}"
         if "--debug" in words:
             traceback.print_exc()
@@ -57,6 +63,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         comm.Abort(status)
     console.tell(message)
     return status
+
+
+def _subcommand(name: str, words: list[str], console: Console) -> int:
+    module = importlib.import_module(f"gpuloc.cli.{name}")
+    parser = module.parser()
+    if {"-h", "--help"} & set(words):
+        console.out(parser.format_help().rstrip())
+        return 0
+    args = parser.parse_intermixed_args(words)
+    with console.working(quiet=args.quiet, verbose=args.verbose):
+        return FELL_SHORT if module.run(args, console) is False else 0
 
 
 def _describe(error: Exception) -> str:
