@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf.data import elements, nist, radii
+from pyscf.data import elements, nist
 from scipy.spatial import KDTree
 
+from gpuloc.chemistry import METALS, covalent_radii
 from gpuloc.errors import InputError
 from gpuloc.io.parsing import Passage, plain_title, quoted
 from gpuloc.io.text import PathLike, read_text
@@ -18,8 +19,6 @@ CLOSEST = 0.3  # Å; H₂ is more than twice as long.
 FARTHEST = 1e6  # Å
 
 _NUMBERS = {symbol.upper(): z for z, symbol in enumerate(elements.ELEMENTS) if z} | {"D": 1, "T": 1}
-_NOT_METALS = "X H He B C N O F Ne Si P S Cl Ar As Se Br Kr Te I Xe At Rn"
-METALS = frozenset(elements.ELEMENTS) - set(_NOT_METALS.split())
 # The version of the words in which a prepared model states its metals, in xyz and PDB files.
 MODEL_VERSION = 1
 
@@ -233,6 +232,6 @@ def _looks_like_bohr(frame: Structure) -> bool:
     if len(frame.symbols) < 3 or len(set(frame.symbols)) < 2:
         return False  # stretched diatomics, hydrogen chains and noble gases are common models
     distances, neighbours = KDTree(frame.coords).query(frame.coords, k=2)
-    covalent = radii.COVALENT[frame.numbers.clip(max=len(radii.COVALENT) - 1)] * nist.BOHR
+    covalent = covalent_radii(frame.numbers)
     stretch = distances[:, 1] / (covalent + covalent[neighbours[:, 1]])
     return bool(stretch.min() > 1.4 and np.median(stretch) < 2.1)

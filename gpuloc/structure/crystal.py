@@ -7,8 +7,8 @@ import numpy as np
 from biotite.structure import concatenate, space_group_transforms
 from scipy.spatial import KDTree
 
+from gpuloc.chemistry import METALS
 from gpuloc.errors import InputError
-from gpuloc.io.structure import METALS
 from gpuloc.structure.coordination import contacts
 from gpuloc.structure.residues import label, residue_numbers, standard_name
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuloc.chemistry import METALS
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.io.entry import Entry
 from gpuloc.io.parsing import plain_title
-from gpuloc.io.structure import CLOSEST, METALS, Structure
+from gpuloc.io.structure import CLOSEST, Structure
 from gpuloc.structure import crystal, defects, hydrogens, lewis, protonation, sites, spins
 from gpuloc.structure.coordination import turn_side_chains
 from gpuloc.structure.hydrogens import Hydrogen

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import networkx as nx
 
+from gpuloc.chemistry import METALS
 from gpuloc.errors import InputError
-from gpuloc.io.structure import METALS
 from gpuloc.structure.residues import atom_label, is_called, label
 from gpuloc.structure.spins import is_transition_metal
 from gpuloc.structure.topology import VALENCE, Topology

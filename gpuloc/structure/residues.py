@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from biotite.structure import BondType, info
 
-from gpuloc.io.structure import METALS
+from gpuloc.chemistry import METALS
 
 # Other names of the same component, mostly from force fields. The dictionary draws heme c with
 # bond orders that it doesn't have once it is bound; those of heme b are right.

@@ -8,7 +8,7 @@ import numpy as np
 from biotite.structure import BondType
 from scipy.spatial import KDTree
 
-from gpuloc.io.structure import METALS
+from gpuloc.chemistry import METALS
 from gpuloc.structure import coordination, residues
 from gpuloc.structure.residues import Component
 
