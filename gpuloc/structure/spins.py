@@ -16,7 +16,8 @@ _ROMAN = ("0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII")
 # Metals this close, in Å, share a bridging ligand, through which their spins couple.
 COUPLED = 4.0
 MOST_COUPLED = 16
-ASSUMED = "assumed, not found: "
+# How the notes on the assumed state, and on each doubt about a model, begin.
+ASSUMED, DOUBT = "assumed, not found: ", "in doubt: "
 
 
 def is_transition_metal(symbol: str) -> bool:
