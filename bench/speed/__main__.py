@@ -16,7 +16,7 @@ import pyscf
 import gpuloc
 from bench.speed import inputs, rates, report, site
 from bench.speed.structures import SERIES
-from gpuloc.device import native
+from gpuloc.device import compiler
 
 ROOT = Path(__file__).resolve().parents[2]
 SUITES = (
@@ -51,8 +51,8 @@ class Bench:
             "pyscf": pyscf.__version__,
         }
         # The kernels are compiled once for each machine, which no row should pay for.
-        for source in native.host_sources():
-            native.host_library(source)
+        for source in compiler.sources(".cpp"):
+            compiler.host_library(source)
 
     def measure(self, system, tool, path, method, *, spin=0, label="", cap=None, **options):
         """Run one measurement unless it is there already, and save all so far."""

@@ -16,11 +16,12 @@ import numpy as np
 
 from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
-from gpuloc.device import Array, Panels, fused, identity, kernels, multiply, namespace
-from gpuloc.device.factorization import Factor, inverse_root_times
-from gpuloc.device.passes import with_transpose
+from gpuloc.device import Array, fused, identity, namespace
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import Panels, column_dots, multiply
+from gpuloc.linalg.factorization import Factor, inverse_root_times
+from gpuloc.linalg.passes import with_transpose
 
 # The amplitudes must keep each orbital's norm to within this. If not, a matrix was nearly singular.
 _NORM_ERROR = 1e-7
@@ -38,7 +39,7 @@ def iao_amplitudes(
     defining = coeff if occupied is None else occupied
     if not 0 < defining.shape[1] <= len(minimal.atoms):
         return None
-    small, dots = shells.alike(minimal.mol), kernels(coeff).column_dots
+    small, dots = shells.alike(minimal.mol), column_dots
     product = partial(multiply, error=10 * accuracy)
     factorized = partial(Factor, error=10 * accuracy)
 

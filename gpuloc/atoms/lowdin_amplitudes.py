@@ -10,9 +10,10 @@ import numpy as np
 
 from gpuloc.atoms.basis import ao_atoms
 from gpuloc.atoms.lowdin import tiered_functions
-from gpuloc.device import Array, Panels, joined, multiply, packed, to_host
-from gpuloc.device.factorization import Factor, inverse_root_times
+from gpuloc.device import Array, as_contiguous, joined, to_host
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import Panels, multiply
+from gpuloc.linalg.factorization import Factor, inverse_root_times
 
 
 def lowdin_amplitudes(
@@ -33,12 +34,12 @@ def lowdin_amplitudes(
     found = []
     try:
         for size in np.unique(tiers, return_counts=True)[1].tolist():
-            own = packed(metric[:size, :size])
+            own = as_contiguous(metric[:size, :size])
             found.append(inverse_root_times(own, overlaps[:size], 300 * accuracy))
             if size < len(metric):
                 factor = Factor(own, accuracy)
                 inside = Panels.of(factor.forward(metric[:size, size:]))
-                metric = packed(metric[size:, size:], copy=True)
+                metric = as_contiguous(metric[size:, size:], copy=True)
                 multiply(inside, inside, accuracy, scale=-1.0, onto=metric, symmetric=True)
                 shares, overlaps = factor.forward(overlaps[:size]), overlaps[size:]
                 multiply(inside, shares, accuracy, scale=-1.0, onto=overlaps)

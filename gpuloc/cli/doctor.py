@@ -16,11 +16,12 @@ from pyscf import gto, lo, scf
 
 import gpuloc
 from gpuloc.cli import doctor_benchmark
-from gpuloc.device import Device, coulomb, cpu, cuda, samples, select, to_host
+from gpuloc.device import Device, coulomb, select, to_host
 from gpuloc.device.devices import NoGpuError
 from gpuloc.device.memory import format_size
 from gpuloc.errors import DeviceError, GpulocError
 from gpuloc.functionals import METHODS
+from gpuloc.solver.kernels import cpu, cuda, samples
 
 # Each returns a line of detail, or raises.
 Check = Callable[[], str]

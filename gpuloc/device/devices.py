@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import cuda
 from gpuloc.device.arrays import Array, namespace, to_host
+from gpuloc.device.elementwise import Elementwise
 from gpuloc.device.memory import free_host_memory, resident_memory
 from gpuloc.device.precision import full_float32
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
@@ -180,7 +180,7 @@ def _open_gpu(index: int | None, rank: int) -> Device:
         if index >= count:
             raise NoGpuError(f"there is no GPU {index}; CUDA sees {count}, numbered from 0")
         with Device(cupy, index) as device:
-            cuda.probe()
+            probe(cupy)
         return device
     except NoGpuError:
         raise
@@ -205,3 +205,15 @@ def _has_driver(cupy: Any) -> bool:
         return bool(cupy.cuda.runtime.driverGetVersion())
     except (AttributeError, OSError, RuntimeError):
         return False
+
+
+_PROBE = Elementwise("probe", "", "float32 out", "out = 1")
+
+
+def probe(cupy: Any) -> None:
+    """Use NVRTC, cuBLAS and cuSOLVER once. CuPy loads each late, and any may be missing."""
+    # The kernel writes over zeros, as a block from the pool may hold an earlier probe's answer.
+    ones = cupy.zeros((2, 2), np.float32)
+    _PROBE(ones)
+    if not abs(float(cupy.linalg.eigh(ones @ ones)[0][1]) - 4) < 1e-5:
+        raise RuntimeError("a test kernel gave a wrong result")

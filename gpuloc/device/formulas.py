@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device.arrays import Array, namespace, to_host
+from gpuloc.device.arrays import Array, as_contiguous, diagonal_of, namespace
 from gpuloc.device.tracing import Trace
 
 
@@ -72,16 +72,6 @@ def gather(array: Array, indices: Array, axis: int = 0) -> Array:
     return trace.run(lambda: taken, (), None)
 
 
-def packed(array: Array, dtype: Any = None, copy: bool = False) -> Array:
-    """`array` in C's order and of this type. Without `copy`, it is itself if it is so already."""
-    xp, dtype = namespace(array), array.dtype if dtype is None else dtype
-    if xp is np:
-        return array.astype(dtype, order="C", copy=copy)
-    if array.flags.c_contiguous and array.dtype == dtype and not copy:
-        return array
-    return fused(lambda a: a, array, out=xp.empty(array.shape, dtype))
-
-
 def assign(view: Array, value: "Array | float") -> None:
     """`view[...] = value`."""
     fused(lambda _: value, view, out=view)
@@ -91,7 +81,7 @@ def joined(arrays: Sequence[Array], axis: int = 0, dtype: Any = None) -> Array:
     """`np.concatenate`, but a single array that has the type already is not copied."""
     xp, dtype = namespace(arrays[0]), arrays[0].dtype if dtype is None else dtype
     if len(arrays) == 1:
-        return packed(arrays[0], dtype)
+        return as_contiguous(arrays[0], dtype)
     if xp is np:
         return np.concatenate(arrays, axis, dtype=dtype)
     edges, shape = [0, *accumulate(a.shape[axis] for a in arrays)], arrays[0].shape
@@ -99,24 +89,6 @@ def joined(arrays: Sequence[Array], axis: int = 0, dtype: Any = None) -> Array:
     for array, (first, last) in zip(arrays, pairwise(edges), strict=True):
         assign(out[(slice(None),) * axis + (slice(first, last),)], array)
     return out
-
-
-def fetch(*arrays: Array) -> list[Any]:
-    """Small arrays on the host, after one wait. One without axes comes as a float."""
-    if namespace(arrays[0]) is not np:
-        whole = to_host(joined([packed(a).reshape(-1) for a in arrays], dtype=np.float64))
-        parts = np.split(whole, list(accumulate(a.size for a in arrays))[:-1])
-        arrays = tuple(
-            p.reshape(a.shape).astype(a.dtype) for p, a in zip(parts, arrays, strict=True)
-        )
-    return [a if np.ndim(a) else float(a) for a in arrays]
-
-
-def diagonal_of(matrices: Array) -> Array:
-    """A view, which may be written to, of the diagonals of contiguous (..., n, n) matrices."""
-    assert matrices.flags.c_contiguous
-    n = matrices.shape[-1]
-    return matrices.reshape(*matrices.shape[:-2], n * n)[..., :: n + 1]
 
 
 def identity(xp: Any, n: int, *stack: int, dtype: Any = np.float64) -> Array:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gpuloc.device import native
+from gpuloc.device import compiler
 from gpuloc.device.arrays import Array
 
 # These are also in the kernel's text, in this order.
@@ -219,7 +219,10 @@ class Trace:
             constants[_CODE + _MOST_STEPS + step] = value
         block = team if team > 1 else 128
         grid = -(-results * team * splits // block)
-        native.cuda_kernel("formulas", "formula")((grid,), (block,), (program.view(_PROGRAM),))
+        kernel = compiler._cuda_function(
+            "device/formulas.cpp", "formula", (), self.operands[0][0].device.id
+        )
+        kernel((grid,), (block,), (program.view(_PROGRAM),))
 
 
 @lru_cache(maxsize=2048)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, beside, diagonal_of, fused, namespace, packed
+from gpuloc.device import Array, as_contiguous, beside, diagonal_of, fused, namespace
 from gpuloc.errors import InputError
 
 # Coefficients printed to four decimals stay within this of orthonormal.
@@ -69,7 +69,7 @@ def check_orthonormal(coeff: Array, s_coeff: Array, name: str) -> None:
     if not coeff.size:
         return
     with np.errstate(all="ignore"):
-        metric = packed(coeff, s_coeff.dtype).T @ s_coeff
+        metric = as_contiguous(coeff, s_coeff.dtype).T @ s_coeff
     fused(lambda norms: norms - 1, diagonal_of(metric), out=diagonal_of(metric))
     deviation = float(fused(lambda excess: abs(excess).max(), metric))
     if not deviation <= PRINT_ROUNDING:

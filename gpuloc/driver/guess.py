@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib
 
-from gpuloc.device import Array, assign, fused, gather, joined, packed
-from gpuloc.device.linalg import cholesky, eigh, solve_triangular
-from gpuloc.device.pivoting import cholesky_pivots
+from gpuloc.device import Array, as_contiguous, assign, fused, gather, joined
 from gpuloc.functionals import Job
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg.dense import cholesky, eigh, solve_triangular
+from gpuloc.linalg.pivoting import cholesky_pivots
 from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.rotations import polish
 
@@ -62,7 +62,7 @@ def scdm_guess(job: Job) -> Array:
     try:
         return _nearest_rotation(_independent(candidates), 1e2 * np.finfo(candidates.dtype).eps)
     except np.linalg.LinAlgError:
-        return _nearest_rotation(_independent(packed(candidates, np.float64)), 0.0)
+        return _nearest_rotation(_independent(as_contiguous(candidates, np.float64)), 0.0)
 
 
 def bytes_needed(nao: int, n: int) -> int:
@@ -86,8 +86,8 @@ def _hybrids(job: Job) -> Array:
     for block in blocks:
         if block.shape[1] > 1:
             weighted = (block.reshape(-1, n) @ metric).reshape(block.shape)
-            axes = xp.linalg.eigh(weighted @ packed(block.swapaxes(1, 2)))[1]
-            block = packed(axes.swapaxes(1, 2)) @ block
+            axes = xp.linalg.eigh(weighted @ as_contiguous(block.swapaxes(1, 2)))[1]
+            block = as_contiguous(axes.swapaxes(1, 2)) @ block
         assign(flat[done : done + block.size // n], block.reshape(-1, n))
         done += block.size // n
     return fused(np.multiply, flat, put(1 + 1e-3 * weight))
@@ -110,8 +110,8 @@ def _nearest_rotation(rows: Array, least: float) -> Array:
     if not float(values[0]) > least:
         raise np.linalg.LinAlgError("the rows are nearly dependent")
     vectors = fused(lambda vectors, values: vectors * values**-0.25, vectors, values)
-    rotation = packed(rows.T @ (vectors @ vectors.T), np.float64)
+    rotation = as_contiguous(rows.T @ (vectors @ vectors.T), np.float64)
     if rows.dtype == np.float64:
         return polish(rotation)
     # A Cholesky QR step removes what float32 left, and moves the columns by no more than that.
-    return packed(solve_triangular(cholesky(rotation.T @ rotation), rotation.T).T)
+    return as_contiguous(solve_triangular(cholesky(rotation.T @ rotation), rotation.T).T)

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuloc.device import Array, assign, diagonal_of, fetch, fused, gather, kernels
+from gpuloc.device import Array, assign, diagonal_of, fetch, fused, gather
 from gpuloc.errors import GpulocWarning
 from gpuloc.functionals import Job
+from gpuloc.linalg import segment_sums
 
 # Two orbitals lie on the same atoms if the cosine of their populations is above this.
 _SAME_ATOMS = 0.85
@@ -29,7 +30,7 @@ def merged_bonds(job: Job, coeff: Array, s_coeff: Array) -> list[tuple[int, ...]
 
     The atoms are those on which the two orbitals would lie apart.
     """
-    put, sums = job.device.put, kernels(coeff).segment_sums
+    put, sums = job.device.put, segment_sums
     bounds = put(job.shells.atom_bounds)
     shares = sums(fused(np.multiply, coeff, s_coeff), bounds)
     norms = fused(lambda q: (q * q).sum(0), shares)

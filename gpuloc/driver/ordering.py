@@ -8,21 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    Panels,
-    fetch,
-    fused,
-    gather,
-    kernels,
-    multiply,
-    namespace,
-    packed,
-    put_rows,
-)
+from gpuloc.device import Array, as_contiguous, fetch, fused, gather, namespace, put_rows
 from gpuloc.driver.guess import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
+from gpuloc.linalg import Panels, multiply, segment_sums
 
 # In bohr, in the molecule's own frame, and on none of its likely symmetry elements.
 _PROBES = np.array([[0.11, 0.17, 0.23], [0.71, 0.43, 0.59]])
@@ -36,7 +26,7 @@ def _turned(job: Job, matrix: Array, rotation: Array) -> Array:
         return matrix @ rotation
     # Screening a large matrix for a few columns would take longer than the whole product.
     if 4 * rotation.shape[1] < len(rotation):
-        return packed(matrix @ packed(rotation, matrix.dtype), np.float64)
+        return as_contiguous(matrix @ as_contiguous(rotation, matrix.dtype), np.float64)
     left, right = (Panels.of(m, precise=False) for m in (matrix.T, rotation))
     return multiply(left, right, _ACCURACY)
 
@@ -47,7 +37,7 @@ def populations(job: Job, rotation: Array | None = None) -> Array:
     if rotation is not None:
         sides = [_turned(job, side, rotation) for side in sides]
     bounds = job.device.put(job.shells.atom_bounds)
-    return kernels(job.coeff).segment_sums(fused(np.multiply, *sides), bounds)
+    return segment_sums(fused(np.multiply, *sides), bounds)
 
 
 class Ordering:
@@ -64,7 +54,7 @@ class Ordering:
         points = job.shells.points((coords[:, None] + _PROBES @ _frame(coords)).reshape(-1, 3))
         batch = job.budget.batch
         values = moments.overlaps(job.shells, points, job.coeff, self.accuracy, batch)
-        return packed(values, np.float32 if self.accuracy else None)
+        return as_contiguous(values, np.float32 if self.accuracy else None)
 
     def tie_breaker(self, rotation: Array) -> Array:
         """The bare atoms' Hamiltonians among some columns of a rotation.

@@ -6,11 +6,12 @@ It uses Löwdin's charges, which are well behaved in any basis.
 import numpy as np
 
 from gpuloc.atoms import populations
-from gpuloc.device import Array, Panels, multiply, with_all_threads
-from gpuloc.device.linalg import highest_eigenvalue, polynomial_times
+from gpuloc.device import Array, with_all_threads
 from gpuloc.functionals import Job
 from gpuloc.functionals.populations import factored
 from gpuloc.integrals import moments
+from gpuloc.linalg import Panels, multiply
+from gpuloc.linalg.dense import highest_eigenvalue, polynomial_times
 from gpuloc.operators import Factored, HFunction
 from gpuloc.solver import OptimizerState
 from gpuloc.solver.parameters import SWEEPS

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Device, beside, factorization, like, namespace, take, to_host
+from gpuloc.device import Device, beside, like, namespace, take, to_host
 from gpuloc.errors import InputError
 from gpuloc.integrals import shells
+from gpuloc.linalg import factorization
 
 # An orbital with this weight on core IAOs is a core orbital, and needs no rotation.
 PURE_CORE = 0.9

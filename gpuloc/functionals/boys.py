@@ -1,9 +1,9 @@
 """Foster-Boys: o_F = x, y, z. With h = x² this minimizes Σ_i <r²>_i − <r>_i²."""
 
-from gpuloc.device import Array, Panels, diagonal_of, fetch, fused, joined
-from gpuloc.device.linalg import inner
+from gpuloc.device import Array, diagonal_of, fetch, fused, joined
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
+from gpuloc.linalg import Panels, inner
 from gpuloc.operators.banded import few_matrices, few_matrices_bytes
 from gpuloc.operators.protocol import LARGE
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device, gather, packed, to_host
+from gpuloc.device import Array, Budget, Device, as_contiguous, gather, to_host
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 from gpuloc.operators import HFunction, Operators
@@ -66,7 +66,7 @@ class Job:
         if not self.accuracy:
             return self.s_coeff
         rough = moments.overlaps(self.shells, self.shells, self.coeff, 1e-6, self.budget.batch)
-        return packed(rough, np.float32)
+        return as_contiguous(rough, np.float32)
 
     def release(self) -> None:
         """Drop the overlaps that were cached."""
@@ -81,7 +81,7 @@ class Job:
         """The same job over the orbitals `coeff @ rotation`, which may be fewer."""
         job = self.over(self.coeff @ rotation)
         if self.accuracy and "rough_s_coeff" in vars(self):
-            vars(job)["rough_s_coeff"] = self.rough_s_coeff @ packed(rotation, np.float32)
+            vars(job)["rough_s_coeff"] = self.rough_s_coeff @ as_contiguous(rotation, np.float32)
         return job
 
     def reordered(self, order: Array) -> "Job":

@@ -7,8 +7,8 @@ from gpuloc.atoms.iao_amplitudes import iao_amplitudes
 from gpuloc.atoms.lowdin_amplitudes import lowdin_amplitudes
 from gpuloc.atoms.minimal import reference
 from gpuloc.device import Array, gather
-from gpuloc.device.factorization import DIAGONALIZED
 from gpuloc.functionals.job import Built, Job, Plan
+from gpuloc.linalg.factorization import DIAGONALIZED
 from gpuloc.operators import Factored
 
 

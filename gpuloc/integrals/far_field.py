@@ -12,28 +12,25 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gpuloc.device import (
+    LANES,
     Array,
+    aligned_zeros,
+    as_contiguous,
     assign,
     fused,
     gather,
     identity,
-    kernels,
-    multiply,
     namespace,
-    native,
-    nonzero,
-    packed,
-    running_sums,
     to_host,
 )
-from gpuloc.device.linalg import solve_triangular
-from gpuloc.device.native import LANES
-from gpuloc.device.pivoting import skeletons
-from gpuloc.device.searches import first_places
-from gpuloc.device.tiles import MOST_PRECISE_RANK, MOST_RANK, PANEL, SEGMENT, TileSet, pack_tiles
 from gpuloc.errors import GpulocError
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
+from gpuloc.linalg import multiply, nonzero, running_sums, segment_sums
+from gpuloc.linalg.dense import solve_triangular
+from gpuloc.linalg.pivoting import skeletons
+from gpuloc.linalg.searches import first_places
+from gpuloc.operators.tiles import MOST_PRECISE_RANK, MOST_RANK, PANEL, SEGMENT, TileSet, pack_tiles
 
 # By default a stored integral is good to this, for AOs that are scaled by `ShellPairs.norms`.
 ACCURACY = 1e-10
@@ -116,7 +113,7 @@ def _factors(pivots: Array, far: Array, members: Array | None) -> tuple[Array, A
     xp = namespace(far)
     mixing = solve_triangular(gather(far, pivots, 1).T, identity(xp, len(far))).T
     if members is not None:
-        far = packed(kernels(far).segment_sums(packed(far.T), members).T)
+        far = as_contiguous(segment_sums(as_contiguous(far.T), members).T)
         if len(far) > far.shape[1]:
             mixing, far = mixing @ far, identity(xp, far.shape[1])
     rank, width = far.shape
@@ -136,7 +133,7 @@ def _skeletons(
     sample, bounds = _sample(potentials, pairs)
 
     def factorize(numbers: range, rows: int) -> list[tuple[Array, Array]]:
-        sketches = native.zeros(xp, (len(numbers), -(-count // LANES), rows // 3 * 3 + 3, LANES))
+        sketches = aligned_zeros(xp, (len(numbers), -(-count // LANES), rows // 3 * 3 + 3, LANES))
         for place, number in enumerate(numbers):
             own = Rows(*(a[bounds[number] : bounds[number + 1]] for a in vars(sample).values()))
             potentials.sketch(own, nuclei, sketches[place])

@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, Panels, joined, kernels, multiply, multiply_to_panels, native
+from gpuloc.device import LANES, Array, compiler, joined
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import Panels, column_dots, multiply, multiply_to_panels
 
 # The operators are 1, x, y, z and r², in this order and about the centre of the atoms.
 MOMENTS = 5
@@ -31,8 +32,8 @@ def integrals(
     if not (shells.compiled and other.compiled):
         return shells.device.put(_from_pyscf(shells, other, moments, slice(first, last)))
     out, (table, *rest) = shells.device.xp.zeros((moments, *shape)), other.arrays
-    native.launch(
-        "integrals",
+    compiler.on_either(
+        "integrals/integrals",
         "multipole_moments",
         shells.mol.nbas * (last - first),
         *(*shells.arrays, shells.mol.nbas, table[first:last], *rest, last - first),
@@ -61,7 +62,7 @@ def slabs(
     shells: Shells, other: Shells, moments: int, error: float, batch: int
 ) -> Iterator[tuple[slice, Array]]:
     """The AOs of `other` in turn, with their `integrals`, which take about `batch` bytes."""
-    width = max(native.LANES, batch // ((12 + 8 * moments) * shells.nao))
+    width = max(LANES, batch // ((12 + 8 * moments) * shells.nao))
     edges = np.searchsorted(other.starts, np.arange(0, other.nao, width))
     for first, last in pairwise(np.union1d(edges, [other.mol.nbas]).tolist()):
         rows = slice(int(other.starts[first]), int(other.starts[last]))
@@ -94,7 +95,7 @@ def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
 
 def expectations(operators: "Array | list[Array | Panels]", rotation: Array, error: float) -> Array:
     """(r, n) the diagonals of the symmetric `operators` (r, n, n) after a rotation."""
-    turn, dots = Panels.of(rotation) if error else rotation, kernels(rotation).column_dots
+    turn, dots = Panels.of(rotation) if error else rotation, column_dots
     return joined([dots(multiply(m, turn, error), rotation)[None] for m in operators])
 
 

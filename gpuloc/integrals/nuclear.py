@@ -8,10 +8,10 @@ import numpy as np
 from pyscf import gto, lib
 from scipy.special import hyp1f1
 
-from gpuloc.device import Array, assign, fused, kernels, namespace, native, to_host
-from gpuloc.device.native import LANES
+from gpuloc.device import LANES, Array, aligned_zeros, assign, compiler, fused, namespace, to_host
 from gpuloc.integrals.pairs import ShellPairs
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import segment_sums
 
 # A pair of primitives is skipped where its prefactor, times the pair's weight, is below this.
 LEAST_PRIMITIVE = 1e-12
@@ -47,7 +47,7 @@ class Potentials:
     def values(self, pairs: Rows, nuclei: Array, rows: int) -> Array:
         """(rows, nuclei padded to a multiple of 16) the integrals; other elements are 0."""
         xp, nuclei = namespace(nuclei), _padded(nuclei)
-        out = native.zeros(xp, (rows, nuclei.shape[1]))
+        out = aligned_zeros(xp, (rows, nuclei.shape[1]))
         if not self.shells.compiled:
             places, values = self._from_pyscf(pairs, to_host(nuclei))
             out[xp.asarray(places)] = xp.asarray(values)
@@ -79,8 +79,8 @@ class Potentials:
 
     def _launch(self, pairs: Rows, nuclei: Array, buckets: int, out: Array) -> None:
         count, width = len(pairs.first), nuclei.shape[1]
-        native.launch(
-            "integrals",
+        compiler.on_either(
+            "integrals/integrals",
             "nuclear_potentials",
             count * width,
             *(*self.shells.arrays, self._boys, pairs.first, pairs.second, pairs.starts),
@@ -128,7 +128,7 @@ def tensor(
         )
         listed, bounds = np.unique(owners[start : start + LANES], return_index=True)
         bounds = xp.asarray(np.append(bounds, len(atoms[start : start + LANES])))
-        values = kernels(values).segment_sums(xp.ascontiguousarray(values.T), bounds)
+        values = segment_sums(xp.ascontiguousarray(values.T), bounds)
         for done in range(0, len(listed), size):
             matrices = xp.zeros((len(values[done : done + size]), nao * nao))
             matrices[:, places] = values[done : done + size]

@@ -5,18 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import (
-    Array,
-    fetch,
-    fused,
-    gather,
-    joined,
-    kernels,
-    namespace,
-    nonzero,
-    running_sums,
-)
+from gpuloc.device import Array, fetch, fused, gather, joined, namespace
 from gpuloc.integrals.shells import Shells, compact_groups
+from gpuloc.linalg import nonzero, running_sums, segment_sums
 
 # By default, a pair whose estimated size is below this is left out.
 LEAST_SIZE = 1e-10
@@ -56,7 +47,7 @@ class ShellPairs:
     ) -> "ShellPairs":
         xp, put = namespace(coeff), shells.device.put
         widths, squares = put(np.diff(shells.starts)), fused(lambda c: (c * c).sum(1), coeff)
-        squares = kernels(coeff).segment_sums(squares[:, None], put(shells.starts))[:, 0]
+        squares = segment_sums(squares[:, None], put(shells.starts))[:, 0]
         norms = fused(lambda squares, widths: np.sqrt(squares / widths + 1e-60), squares, widths)
         first, second, sizes = _significant(shells, norms, least, batch)
         tiles, count = _tile_numbers(shells, first, second, batch)

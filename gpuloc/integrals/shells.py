@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, Device, native
+from gpuloc.device import Array, Device, compiler
 
 logger = logging.getLogger(__name__)
 
@@ -135,7 +135,7 @@ class Shells:
         if self.mol._bas[:, gto.ANG_OF].max() > HIGHEST_L:
             logger.info("the basis has shells above g, so PySCF computes the integrals, on the CPU")
             return False
-        return native.available("integrals", self.device.xp.empty(0))
+        return compiler.available("integrals/integrals", self.device.xp.empty(0))
 
     @cached_property
     def arrays(self) -> tuple[Array, Array, Array]:

@@ -8,21 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    Panels,
-    assign,
-    diagonal_of,
-    fetch,
-    fused,
-    joined,
-    kernels,
-    multiply,
-    namespace,
-    packed,
-)
-from gpuloc.device.panels import each_strip
-from gpuloc.device.passes import add_columns, with_transpose
+from gpuloc.device import Array, as_contiguous, assign, diagonal_of, fetch, fused, joined, namespace
+from gpuloc.linalg import Panels, column_dots, multiply, weighted_sum
+from gpuloc.linalg.panels import each_strip
+from gpuloc.linalg.passes import add_columns, with_transpose
 from gpuloc.operators.dense import Dense, DensePoint
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import (
@@ -62,7 +51,7 @@ class Banded:
     def __init__(self, matrices: Array) -> None:
         self.n = matrices.shape[1]
         self.matrices = [Panels.of(matrix) for matrix in matrices]
-        self._first_diagonals = packed(matrices.diagonal(0, 1, 2), copy=True)
+        self._first_diagonals = as_contiguous(matrices.diagonal(0, 1, 2), copy=True)
         # Orbitals that are adjacent are near each other, and so have about the largest couplings.
         sizes = (fused(lambda a: abs(a).max(), matrices.diagonal(k, 1, 2)) for k in (0, 1))
         diagonal, self.coupling = fetch(*sizes)
@@ -78,11 +67,11 @@ class Banded:
         residuals = [Panels.empty(xp, (n, n), precise=False) for _ in self.matrices]
 
         def evaluate(part: slice) -> None:
-            columns = packed(rotation[:, part])
+            columns = as_contiguous(rotation[:, part])
             fields = xp.zeros(columns.shape)
             for matrix, own, kept in zip(self.matrices, diagonals[:, part], residuals, strict=True):
                 residual = multiply(matrix, turn.columns(part), accuracy)
-                assign(own, kernels(columns).column_dots(residual, columns))
+                assign(own, column_dots(residual, columns))
                 add_columns(residual, columns, fused(np.negative, own))
                 add_columns(fields, residual, h.slope(own))
                 kept.columns(part).fill(residual)
@@ -105,7 +94,7 @@ class Banded:
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
         if self._exact[0] is not rotation:
-            turn, dots = Panels.of(rotation), kernels(rotation).column_dots
+            turn, dots = Panels.of(rotation), column_dots
             error = _VALUE_ERROR * (self.n > 2 * LARGE)
             halves = (multiply(panels, turn, error * self.largest) for panels in self.matrices)
             self._exact = rotation, joined([dots(half, rotation)[None] for half in halves])
@@ -149,26 +138,31 @@ class BandedPoint(DensePoint):
         return self._blocks_of(self.off if accuracy else self._rotated(np.float64), groups)
 
     def hessian(self, dtype: Any) -> Product:
-        kernel, precise = kernels(self.rotation), np.dtype(dtype) == np.float64
+        precise = np.dtype(dtype) == np.float64
         slopes, off = (
             fused(lambda w: 2 * w, self._slopes()),
             self._rotated(dtype) if precise else self.off,
         )
-        curvatures, distances = self.h.curvature(self.diagonals).T, packed(self.distances, dtype)
+        curvatures, distances = (
+            self.h.curvature(self.diagonals).T,
+            as_contiguous(self.distances, dtype),
+        )
         # A protein's peak memory comes with these products, which need none of the rest.
         self.release()
-        shared = kernel.weighted_sum(off, packed(slopes, dtype))
-        shared = Panels.of(with_transpose(packed(shared, np.float64), 1, -0.5), precise=precise)
+        shared = weighted_sum(off, as_contiguous(slopes, dtype))
+        shared = Panels.of(
+            with_transpose(as_contiguous(shared, np.float64), 1, -0.5), precise=precise
+        )
         panels = [Panels.of(matrix, precise=precise) for matrix in off]
         largest = fused(lambda w: (abs(w) + 1e-300).max(), slopes)
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             turn = Panels.of(step, precise=precise)
-            change = joined([kernel.column_dots(matrix, step)[None] for matrix in off])
+            change = joined([column_dots(matrix, step)[None] for matrix in off])
             response = fused(lambda c, change: (4 * c * change).astype(dtype), curvatures, change)
             out = fused(
                 lambda fields, d, step: (fields - d * step).astype(np.float64),
-                *(kernel.weighted_sum(off, response), distances, step),
+                *(weighted_sum(off, response), distances, step),
             )
             multiply(shared, turn, error, onto=out)
             tighter = 0.0 if isinstance(error, float) else fused(np.divide, error, largest)

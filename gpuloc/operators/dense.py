@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, assign, fused, gather, joined, kernels, namespace, packed
-from gpuloc.device.panels import gather_blocks
+from gpuloc.device import Array, as_contiguous, assign, fused, gather, joined, namespace
+from gpuloc.linalg import weighted_sum
+from gpuloc.linalg.panels import gather_blocks
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import LARGE, Point, Product, centred, column_blocks, solver_bytes
@@ -44,14 +45,14 @@ class Dense:
         return 2 * tensor + blocks + 4 * min(batch, tensor) + solver_bytes(n, count)
 
     def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "DensePoint":
-        xp, n, kernel = namespace(rotation), self.n, kernels(rotation)
+        xp, n = namespace(rotation), self.n
         diagonals, fields = [], xp.zeros((n, n))
         for batch in self.batches if self.mix is None else [slice(None)]:
             half = (self.matrices[batch].reshape(-1, n) @ rotation).reshape(-1, n, n)
             own = (half * rotation).sum(1)
             diagonals.append(own if self.mix is None else self.mix @ own)
             slope = h.slope(diagonals[-1])
-            fields += kernel.weighted_sum(half, slope if self.mix is None else self.mix.T @ slope)
+            fields += weighted_sum(half, slope if self.mix is None else self.mix.T @ slope)
         return DensePoint(
             operators=self,
             half=half if len(half) == len(self.matrices) else None,
@@ -110,10 +111,9 @@ class DensePoint(Point):
     def coupling(self) -> Array | None:
         if self.operators.mix is not None:
             return None
-        kernel, curvature = kernels(self.off), self.h.curvature(self.diagonals).T
+        curvature = self.h.curvature(self.diagonals).T
         total = sum(
-            kernel.weighted_sum(self.off[batch] ** 2, curvature[batch])
-            for batch in self.operators.batches
+            weighted_sum(self.off[batch] ** 2, curvature[batch]) for batch in self.operators.batches
         )
         return total + total.T  # type: ignore[union-attr]
 
@@ -132,13 +132,13 @@ class DensePoint(Point):
         tensor = gather(off.reshape(-1, self.n**2), flat, 1).T
         if self.operators.mix is not None:
             tensor = tensor @ self.operators.mix.T
-        tensor = packed(tensor, np.float64).reshape(count, m * m, -1)
+        tensor = as_contiguous(tensor, np.float64).reshape(count, m * m, -1)
         assign(tensor[:, :: m + 1], gather(self.diagonals, groups))
         return tensor.reshape(count, m, m, -1)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, off, slope = self.xp, self.off, self._slopes()
-        shared = kernels(off).weighted_sum(off, packed(slope, off.dtype))
+        shared = weighted_sum(off, as_contiguous(slope, off.dtype))
         matrices = joined([off, fused(np.add, shared, shared.T)[None]], dtype=np.float32)
         weights = joined([fused(lambda w: 2 * w, slope), xp.asarray(np.full((1, self.n), -1.0))])
         out = gather_blocks(matrices, weights.T, pairs.neighbours)
@@ -148,16 +148,18 @@ class DensePoint(Point):
             part = slice(first, first + size)
             rows = gather(matrices[:-1].reshape(len(off), -1), places[part], 1).swapaxes(0, 1)
             if self.operators.mix is not None:
-                rows = packed(self.operators.mix, np.float32) @ rows
+                rows = as_contiguous(self.operators.mix, np.float32) @ rows
             sides = rows.swapaxes(1, 2), curvature[part, None]
-            weighted = packed(fused(lambda rows, c: rows * (4 * c).astype(np.float32), *sides))
-            out[part] += weighted @ packed(rows)
+            weighted = as_contiguous(
+                fused(lambda rows, c: rows * (4 * c).astype(np.float32), *sides)
+            )
+            out[part] += weighted @ as_contiguous(rows)
         return out
 
     def _slopes(self) -> Array:
         """(r, n) each orbital's weight on each matrix. A part that all share would cancel."""
         mix = self.operators.mix
-        return packed(centred(self.slopes.T if mix is None else mix.T @ self.slopes.T, 1))
+        return as_contiguous(centred(self.slopes.T if mix is None else mix.T @ self.slopes.T, 1))
 
     def hessian(self, dtype: Any) -> Product:
         if self.operators.mix is None and _use_blocks(self.n, len(self.off)):
@@ -180,9 +182,9 @@ class DensePoint(Point):
         return lambda step: (blocks @ self.xp.ascontiguousarray(step.T)[:, :, None])[:, :, 0].T
 
     def _from_matrices(self, dtype: Any) -> Callable[[Array], Array]:
-        xp, n, mix, kernel = self.xp, self.n, self.operators.mix, kernels(self.off)
+        xp, n, mix = self.xp, self.n, self.operators.mix
         slope, curvature = self._slopes(), self.h.curvature(self.diagonals).T
-        shared = kernel.weighted_sum(self.off, slope)
+        shared = weighted_sum(self.off, slope)
         shared = (-shared - shared.T).astype(dtype)
         slope = (2 * slope).astype(dtype)
         off = self.off.astype(dtype, copy=False)
@@ -197,8 +199,8 @@ class DensePoint(Point):
                     response = curvature[batch] * change
                 else:
                     response = mix.T @ (curvature * (mix @ change.astype(np.float64)))
-                out += kernel.weighted_sum(turned, slope[batch])
-                out += kernel.weighted_sum(off[batch], xp.asarray(4 * response, dtype=dtype))
+                out += weighted_sum(turned, slope[batch])
+                out += weighted_sum(off[batch], xp.asarray(4 * response, dtype=dtype))
             return out
 
         return columns

@@ -7,20 +7,17 @@ import numpy as np
 
 from gpuloc.device import (
     Array,
-    Panels,
+    as_contiguous,
     assign,
     diagonal_of,
     fused,
     gather,
-    kernels,
-    largest_in_rows,
-    multiply,
     namespace,
     ordered_map,
-    packed,
 )
-from gpuloc.device.panels import each_strip, gather_blocks, part_of
-from gpuloc.device.passes import with_transpose
+from gpuloc.linalg import Panels, largest_in_rows, multiply, segment_sums
+from gpuloc.linalg.panels import each_strip, gather_blocks, part_of
+from gpuloc.linalg.passes import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import (
@@ -86,9 +83,7 @@ class Factored:
         def rotate(part: slice) -> None:
             turn = panels(rotation[:, part])
             own = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
-            assign(
-                diagonals[:, part], kernels(rotation).segment_sums(own[0] * own[-1], self.bounds)
-            )
+            assign(diagonals[:, part], segment_sums(own[0] * own[-1], self.bounds))
             for factor, columns in zip(factors, own, strict=True):
                 assign(factor[:, part], columns)
 
@@ -108,7 +103,7 @@ class Factored:
 
     def value(self, rotation: Array, h: HFunction) -> float:
         factors = [multiply(transpose, rotation, _VALUE_ERROR) for transpose in self.transposes]
-        diagonals = kernels(rotation).segment_sums(factors[0] * factors[-1], self.bounds)
+        diagonals = segment_sums(factors[0] * factors[-1], self.bounds)
         return float(fused(lambda values: values.sum(), h.value(diagonals)))
 
 
@@ -139,10 +134,10 @@ class FactoredPoint(Point):
         places = AllPairs(self.n).index(rows, groups[:, None, :, None])
         blocks = [gather(factor.reshape(-1), places) for factor in self.factors]
         left = fused(np.multiply, blocks[0], gather(source.weight, chosen)[:, :, None, :])
-        tensor = (left @ packed(blocks[-1].swapaxes(2, 3))).transpose(0, 2, 3, 1)
+        tensor = (left @ as_contiguous(blocks[-1].swapaxes(2, 3))).transpose(0, 2, 3, 1)
         if len(blocks) == 2:
             tensor = fused(lambda a, b: 0.5 * (a + b), tensor, tensor.swapaxes(1, 2))
-        return packed(tensor)
+        return as_contiguous(tensor)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, source, (n, slots) = self.xp, self.operators, pairs.neighbours.shape
@@ -150,8 +145,8 @@ class FactoredPoint(Point):
         kept = min(rows, _HALO * rows // len(source.table) + longest)
         shared = with_transpose(self.lagrangian, 1)[None]
         out = gather_blocks(shared, xp.asarray(np.full((n, 1), -1.0)), pairs.neighbours)
-        factors = [packed(factor, np.float32).reshape(-1) for factor in self.factors]
-        presence = packed(fused(abs, self.diagonals), np.float32)
+        factors = [as_contiguous(factor, np.float32).reshape(-1) for factor in self.factors]
+        presence = as_contiguous(fused(abs, self.diagonals), np.float32)
 
         def add_terms(part: slice) -> None:
             chosen, _ = largest_in_rows(gather(presence[part], source.owners, 1), kept)
@@ -180,7 +175,7 @@ class FactoredPoint(Point):
         return out
 
     def hessian(self, dtype: Any) -> Product:
-        source, kernel, sides = self.operators, kernels(self.rotation), len(self.factors)
+        source, sides = self.operators, len(self.factors)
         single = np.dtype(dtype) == np.float32
         panels = partial(Panels.of, precise=not single) if self.n > LARGE else lambda matrix: matrix
         factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
@@ -196,9 +191,7 @@ class FactoredPoint(Point):
             change = fused(np.multiply, own[0], turned[0])
             if sides == 2:
                 change += fused(np.multiply, own[1], turned[1])
-            change = fused(
-                np.multiply, curvature[:, part], kernel.segment_sums(change, source.bounds)
-            )
+            change = fused(np.multiply, curvature[:, part], segment_sums(change, source.bounds))
             weights = gather(slopes[:, part], source.owners), gather(change, source.owners)
             out = multiply(shared, turn, error)
             for factor, other, moved in zip(factors, own[::-1], turned, strict=True):
@@ -220,4 +213,7 @@ class FactoredPoint(Point):
 def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
     """leftᵀ diag(weights) right in float32, for stacks of matrices."""
     sides = left.swapaxes(1, 2), weights[:, None]
-    return packed(fused(lambda left, weights: left * weights.astype(np.float32), *sides)) @ right
+    return (
+        as_contiguous(fused(lambda left, weights: left * weights.astype(np.float32), *sides))
+        @ right
+    )

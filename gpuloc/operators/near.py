@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuloc.device import Array, fused, largest_in_rows, namespace, scatter
+from gpuloc.device import Array, fused, namespace, scatter
+from gpuloc.linalg import largest_in_rows
 
 # An orbital's neighbours, itself included. They reach about 4.5 Å in a protein.
 SLOTS = 64

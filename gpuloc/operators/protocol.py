@@ -16,9 +16,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, multiply, namespace
-from gpuloc.device.panels import FEW_COLUMNS
-from gpuloc.device.passes import with_transpose
+from gpuloc.device import Array, fetch, fused, namespace
+from gpuloc.linalg import multiply
+from gpuloc.linalg.panels import FEW_COLUMNS
+from gpuloc.linalg.passes import with_transpose
 from gpuloc.operators.near import SLOTS, NearPairs
 from gpuloc.operators.objective import HFunction
 

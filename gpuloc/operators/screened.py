@@ -13,29 +13,24 @@ import numpy as np
 
 from gpuloc.device import (
     Array,
-    Panels,
+    as_contiguous,
     assign,
     diagonal_of,
     fetch,
     fused,
     gather,
     joined,
-    kernels,
-    multiply,
-    multiply_to_panels,
-    nonzero,
     ordered_map,
-    packed,
     put_rows,
     scatter,
-    true_first,
 )
-from gpuloc.device.panels import unpacked
-from gpuloc.device.passes import with_transpose
-from gpuloc.device.tiles import TileSet
+from gpuloc.linalg import Panels, multiply, multiply_to_panels, nonzero, segment_sums, true_first
+from gpuloc.linalg.panels import unpacked
+from gpuloc.linalg.passes import with_transpose
 from gpuloc.operators.near import NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import Point, Product, centred, solver_bytes
+from gpuloc.operators.tiles import TileSet
 
 # No smaller error is sought in a gradient than this many times that of the stored integrals.
 LEAST_ERROR = 10
@@ -178,7 +173,7 @@ class ScreenedPoint(Point):
 
     def closeness(self) -> Array:
         squares = fused(lambda c: c * c, unpacked(self.orbitals.singles, self.orbitals.shape))
-        weights = kernels(squares).segment_sums(packed(squares, float), self.operators.atom_bounds)
+        weights = segment_sums(as_contiguous(squares, float), self.operators.atom_bounds)
         amplitudes = Panels.of(fused(np.sqrt, weights), precise=False)
         return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
 
@@ -232,7 +227,7 @@ class ScreenedPoint(Point):
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, neighbours = self.xp, pairs.neighbours
         (n, slots), own = neighbours.shape, xp.arange(self.n)[:, None]
-        coupled = packed(neighbours[:, :_COUPLED])
+        coupled = as_contiguous(neighbours[:, :_COUPLED])
         width, back = coupled.shape[1], pairs.slot(coupled, own)
         mutual = fused(lambda back: (back > 0) & (back < width), back)
         listed = nonzero(fused(lambda mutual, i, j: mutual & (j < i), mutual, own, coupled))
@@ -244,7 +239,7 @@ class ScreenedPoint(Point):
             lambda numbers, j, back, mutual: numbers + numbers.take(j * width + back * mutual),
             *(numbers, coupled, back, mutual),
         )
-        slope = packed(centred(self.slopes), np.float32)
+        slope = as_contiguous(centred(self.slopes), np.float32)
         curvature = fused(lambda c: 4 * c.astype(np.float32), self.h.curvature(self.diagonals))
         out = xp.zeros((n, slots, slots), np.float32)
 
@@ -255,7 +250,7 @@ class ScreenedPoint(Point):
                 The Gram matrix of each one's operators.
             """
             off = fused(np.multiply, gather(values, numbers[part]), mutual[part, :, None])
-            columns, centres = packed(off.swapaxes(1, 2)), neighbours[part, :, None]
+            columns, centres = as_contiguous(off.swapaxes(1, 2)), neighbours[part, :, None]
             fields = gather(slope, neighbours[part]) @ columns
             own_fields = fields[:, :1], fields[:, :width].diagonal(0, 1, 2)[:, None]
             fields = fused(lambda v, a, b: 2 * v - a - b, fields, *own_fields)

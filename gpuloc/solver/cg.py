@@ -8,9 +8,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpuloc.device import Array, iterations_between_looks, kernels, namespace, packed
-from gpuloc.device.cpu import INDEFINITE, RUNNING, SOLVED
-from gpuloc.device.linalg import inner
+from gpuloc.device import Array, as_contiguous, namespace, sync_interval
+from gpuloc.linalg import inner
+from gpuloc.solver.kernels import kernels
+from gpuloc.solver.kernels.cpu import INDEFINITE, RUNNING, SOLVED
 
 
 def dot(first: Array, second: Array) -> float:
@@ -57,9 +58,9 @@ def conjugate_gradients(
         usual: how many are worth running blindly, where asking whether they have ended means a
             wait for the device. Those that come after the end change nothing.
     """
-    xp, kernel, look = namespace(target), kernels(target), iterations_between_looks(target, usual)
+    xp, kernel, look = namespace(target), kernels(target), sync_interval(target, usual)
     step, direction = (xp.zeros(target.shape, target.dtype) for _ in range(2))
-    residual, state = packed(target, copy=True), xp.zeros(3)
+    residual, state = as_contiguous(target, copy=True), xp.zeros(3)
     goals, status = (relative, absolute, largest), RUNNING
     kernel.cg_direction(state, direction, residual, precondition(residual), *goals)
     for count in range(1, limit + 1):

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, largest_in_rows
+from gpuloc.device import Array, fetch
+from gpuloc.linalg import largest_in_rows
 
 _PARTNERS = 6
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, namespace, normal_noise, packed, scatter
-from gpuloc.device.linalg import inner
+from gpuloc.device import Array, as_contiguous, fetch, fused, namespace, scatter
+from gpuloc.linalg import inner, normal_noise
 from gpuloc.operators import Point
 from gpuloc.operators.near import NearPairs
 from gpuloc.solver.cg import Solution, conjugate_gradients
@@ -92,7 +92,7 @@ class Model:
     ) -> tuple[Array, Array]:
         """The step and its predicted increase, both still on the device."""
         modes, dtype, zero = self.modes, self.modes.vectors.dtype, self.zero_curvature
-        target, own = packed(gradient, dtype, copy=True), modes.stiffness
+        target, own = as_contiguous(gradient, dtype, copy=True), modes.stiffness
         force = modes.project(target)
         stiffness = fused(lambda k, f: np.maximum(abs(k), abs(f) / radius) + 0.1 * zero, own, force)
         damping = fused(lambda stiffness, own: (stiffness - own).astype(dtype), stiffness, own)
@@ -111,7 +111,7 @@ class Model:
 
         def damped(step: Array) -> Array:
             image = fused(lambda step, image: shift * step - image, step, self.hessian(step))
-            return modes.add_scaled(step, damping, packed(image))
+            return modes.add_scaled(step, damping, as_contiguous(image))
 
         solution = conjugate_gradients(
             damped,
@@ -123,7 +123,7 @@ class Model:
             limit=max(60, min(400, 20_000 // len(gradient))),
             usual=self.usual_iterations,
         )
-        step = packed(solution.step, np.float64)
+        step = as_contiguous(solution.step, np.float64)
         # The model's curvature along the step follows from the residual, less the damping.
         twice = fused(
             lambda x, g, b, r: (x * (g + 0.5 * (shift * x - b + r))).sum(),
@@ -217,7 +217,7 @@ class NearModel(Model):
     def at(cls, point: Point, zero_curvature: float, batch: int) -> "NearModel":
         pairs = NearPairs.of(point.closeness())
         blocks = point.near_hessian(pairs, batch)
-        distances = packed(pairs.gather(point.distances), np.float32)
+        distances = as_contiguous(pairs.gather(point.distances), np.float32)
 
         def hessian(step: Array) -> Array:
             return fused(
@@ -243,7 +243,7 @@ class NearModel(Model):
         step = fused(
             lambda g, k: g / (np.maximum(k, abs(g) / radius) + floor), gradient, self.far_stiffness
         )
-        places, live = pairs.places, packed(pairs.live, bool)
+        places, live = pairs.places, as_contiguous(pairs.live, bool)
         scatter(step, places, 0.0, where=live)
         far = inner(gradient, step)
         scatter(step, places, near, where=live)
@@ -257,7 +257,7 @@ class NearModel(Model):
         number is odd, which makes the operator positive whatever the Hessian is.
         """
         pairs, (low, high) = self.pairs, NEWTON.near_spectrum
-        places, live = pairs.places, packed(pairs.live, bool)
+        places, live = pairs.places, as_contiguous(pairs.live, bool)
         scale = partial(self.modes.scale, within=within, between=pairs.gather(between))
         centre, radius = (high + low) / 2, (high - low) / 2
 
@@ -273,7 +273,7 @@ class NearModel(Model):
                     *(change, scale(residual)),
                 )
                 solution = solution + change
-            out = packed(vector * between)
+            out = as_contiguous(vector * between)
             scatter(out, places, solution, where=live)
             return out
 

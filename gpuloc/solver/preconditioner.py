@@ -10,21 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    assign,
-    diagonal_of,
-    fused,
-    gather,
-    joined,
-    kernels,
-    packed,
-    scatter,
-)
+from gpuloc.device import Array, as_contiguous, assign, diagonal_of, fused, gather, joined, scatter
 from gpuloc.operators import Point
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.protocol import LARGE, centred, column_blocks
 from gpuloc.solver.groups import Groups, cluster, pack
+from gpuloc.solver.kernels import kernels
 
 # A group of m orbitals has m²/2 pairs, and diagonalizing their block must stay cheap beside a
 # Hessian product.
@@ -76,7 +67,7 @@ class Modes:
         )
         coupling = fused(
             lambda own, mirrors, live: (own + own.take(mirrors)) * live,
-            *(packed(hessian.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
+            *(as_contiguous(hessian.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
         )
         diagonal = _diagonal(pairs.gather(point.distances), coupling)
         return cls._of(point, groups, blocks, pairs, diagonal, np.float32)
@@ -122,18 +113,18 @@ class Modes:
         stiffness, vectors = xp.linalg.eigh(blocks)
         return cls(
             stiffness=stiffness,
-            vectors=packed(fused(np.multiply, vectors, live[:, :, None]), dtype),
+            vectors=as_contiguous(fused(np.multiply, vectors, live[:, :, None]), dtype),
             rows=first,
             columns=second,
             places=pairs.index(first, second),
             mirrors=pairs.index(second, first),
-            diagonal=packed(diagonal, dtype),
+            diagonal=as_contiguous(diagonal, dtype),
         )
 
     def widened(self, pairs: NearPairs, distances: Array) -> "Modes":
         """These modes over near pairs as modes over all pairs, with far ones on the diagonal."""
         every, diagonal = AllPairs(len(distances)), far_stiffness(distances)
-        scatter(diagonal, pairs.places, self.diagonal, where=packed(pairs.live, bool))
+        scatter(diagonal, pairs.places, self.diagonal, where=as_contiguous(pairs.live, bool))
         places, mirrors = every.index(self.rows, self.columns), every.index(self.columns, self.rows)
         return replace(self, places=places, mirrors=mirrors, diagonal=diagonal)
 
@@ -142,7 +133,7 @@ class Modes:
 
         The modes must be over all pairs.
         """
-        least = packed(self.diagonal, copy=True)
+        least = as_contiguous(self.diagonal, copy=True)
         # A pair is as soft as its share in each mode allows.
         compliance = fused(
             lambda v, stiffness: (v * v / (abs(stiffness) + 1e-30)).sum(2),
@@ -160,12 +151,12 @@ class Modes:
 
     def project(self, vector: Array) -> Array:
         """A vector's (B, p) components along the blocks' modes."""
-        elements = packed(gather(vector.reshape(-1), self.places), self.vectors.dtype)
+        elements = as_contiguous(gather(vector.reshape(-1), self.places), self.vectors.dtype)
         return (elements[:, None, :] @ self.vectors)[:, 0]
 
     def add(self, components: Array, vector: Array) -> None:
         """Add the modes, each times its entry of `components` (B, p), to `vector`."""
-        values = (self.vectors @ packed(components, self.vectors.dtype)[:, :, None])[:, :, 0]
+        values = (self.vectors @ as_contiguous(components, self.vectors.dtype)[:, :, None])[:, :, 0]
         values = fused(lambda values, v, at: values + v.take(at), values, vector, self.places)
         scatter(vector, self.places, values, where=self._live)
         scatter(vector, self.mirrors, fused(np.negative, values), where=self._live)
@@ -182,7 +173,7 @@ class Modes:
 
         All three must have the type of the modes.
         """
-        out = packed(vector * between)
+        out = as_contiguous(vector * between)
         kernels(out).scale_modes(
             out, vector, self.vectors, within, self.places, self.mirrors, False
         )
@@ -212,7 +203,7 @@ def _diagonal(distances: Array, coupling: Array | None) -> Array:
 def _column_blocks(point: Point, members: Array) -> Array:
     count, m = members.shape
     rows = point.blocks(members, _BLOCK_ACCURACY).reshape(count, m * m, -1)
-    diagonals = packed(rows[:, :: m + 1], copy=True)
+    diagonals = as_contiguous(rows[:, :: m + 1], copy=True)
     assign(rows[:, :: m + 1], 0)
     slope, curvature = centred(point.h.slope(diagonals), 1), point.h.curvature(diagonals)
     return column_blocks(rows.reshape(count, m, m, -1), slope, curvature)

@@ -10,13 +10,14 @@ from functools import cache
 
 import numpy as np
 
-from gpuloc.device import Array, kernels, namespace, native, to_host
+from gpuloc.device import LANES, Array, compiler, namespace, to_host
 from gpuloc.operators import HFunction
+from gpuloc.solver.kernels import kernels
 from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.rotations import polish
 from gpuloc.solver.tournament import safeguard, schedule
 
-STARTS = native.LANES
+STARTS = LANES
 # Each factor of over-relaxation, and the most sweeps that are made with it.
 Relaxations = tuple[tuple[float, int], ...]
 
@@ -57,7 +58,7 @@ def restart(
     """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
-    compiled = h.monomial and native.available_on_host("restarts", tensor)
+    compiled = h.monomial and compiler.compiled_for_cpu("solver/restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
     steering = _components(tensor, mixed, resolution) if h.exponent == 2 else _strongest(tensor, h)
@@ -124,7 +125,7 @@ def _compiled_sweeps(
     motion, pairs = np.zeros(STARTS, np.float32), _pairs(m, inner)
     arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
     limits = (*h.monomial, SEARCH.flat[h.exponent != 2], SEARCH.still)
-    native.launch("restarts", "sweep_starts", 1, *arguments, *limits)
+    compiler.on_either("solver/restarts", "sweep_starts", 1, *arguments, *limits)
     return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
 
 

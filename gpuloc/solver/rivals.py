@@ -11,7 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from gpuloc.device import Array, gather, namespace, packed, put_rows
+from gpuloc.device import Array, as_contiguous, gather, namespace, put_rows
 from gpuloc.operators import HFunction, Point
 from gpuloc.result import Rival
 from gpuloc.solver.local import dense_blocks
@@ -156,7 +156,7 @@ def _turned(
     rotation: Array, higher: list[tuple[float, np.ndarray, np.ndarray]], resolution: float
 ) -> Array:
     """Apply the best (gain, orbitals, turn) that share no orbital. The others wait a round."""
-    xp, rows, taken = namespace(rotation), packed(rotation.T, copy=True), set[int]()
+    xp, rows, taken = namespace(rotation), as_contiguous(rotation.T, copy=True), set[int]()
     while higher:
         gains = np.array([gain for gain, _, _ in higher])
         _, members, turn = higher.pop(_first_best(gains, resolution))
@@ -164,7 +164,7 @@ def _turned(
             taken.update(members.tolist())
             own = xp.asarray(members)
             put_rows(rows, own, xp.asarray(turn.T.copy()) @ gather(rows, own))
-    return packed(rows.T)
+    return as_contiguous(rows.T)
 
 
 def _few_operators(point: Point) -> bool:

@@ -3,18 +3,9 @@
 import math
 from typing import Any
 
-from gpuloc.device import (
-    Array,
-    Panels,
-    diagonal_of,
-    fused,
-    identity,
-    multiply,
-    namespace,
-    normal_noise,
-    packed,
-)
-from gpuloc.device.panels import FEW_COLUMNS
+from gpuloc.device import Array, as_contiguous, diagonal_of, fused, identity, namespace
+from gpuloc.linalg import Panels, multiply, normal_noise
+from gpuloc.linalg.panels import FEW_COLUMNS
 
 # Up to this sum of a column's angles, 1 + K + K²/2 is near enough to orthogonal to be made so.
 _LONGEST_SERIES = 3.0
@@ -45,12 +36,12 @@ def retract(rotation: Array, step: Array, accuracy: float) -> Array:
     if spread * spread > accuracy:
         own = Panels.of(step, precise=spread * spread * _SINGLE_ERROR > accuracy)
         change = multiply(
-            own, own, accuracy, scale=-0.5, onto=packed(step, copy=True), symmetric=True
+            own, own, accuracy, scale=-0.5, onto=as_contiguous(step, copy=True), symmetric=True
         )
         del own
     precise = spread * _SINGLE_ERROR > accuracy
     change = Panels.of(change, precise=precise)
-    turned = packed(rotation, copy=True)
+    turned = as_contiguous(rotation, copy=True)
     multiply(Panels.of(rotation.T, precise=precise), change, accuracy, onto=turned)
     del change
     return _orthogonalize(turned, accuracy)
@@ -58,7 +49,7 @@ def retract(rotation: Array, step: Array, accuracy: float) -> Array:
 
 def orthogonalized(matrix: Array, accuracy: float) -> Array:
     """The nearly orthogonal `matrix` made so to about `accuracy`, by Newton-Schulz iteration."""
-    return _orthogonalize(packed(matrix, copy=True), accuracy)
+    return _orthogonalize(as_contiguous(matrix, copy=True), accuracy)
 
 
 def _orthogonalize(matrix: Array, accuracy: float) -> Array:
@@ -81,7 +72,7 @@ def _orthogonalize(matrix: Array, accuracy: float) -> Array:
 def polish(rotation: Array, times: int = 1) -> Array:
     """Square the distance of nearly orthogonal matrices from orthogonal ones, `times` over."""
     for _ in range(times):
-        cube = rotation @ (packed(rotation.swapaxes(-1, -2)) @ rotation)
+        cube = rotation @ (as_contiguous(rotation.swapaxes(-1, -2)) @ rotation)
         rotation = fused(lambda rotation, cube: 1.5 * rotation - 0.5 * cube, rotation, cube)
     return rotation
 

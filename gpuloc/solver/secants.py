@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, packed
-from gpuloc.device.linalg import inner
+from gpuloc.device import Array, as_contiguous, fetch, fused
+from gpuloc.linalg import inner
 from gpuloc.solver.model import Proposal
 
 
@@ -25,7 +25,7 @@ class Secants:
 
     def add(self, step: Array, before: Array, after: Array) -> None:
         """Remember a `step` that changed the gradient from `before` to `after`."""
-        step, fall = packed(step, np.float32), packed(before - after, np.float32)
+        step, fall = as_contiguous(step, np.float32), as_contiguous(before - after, np.float32)
         # A step along which L didn't curve downward gets no weight.
         weight = fused(lambda c: (c > 0) / (abs(c.astype(float)) + 1e-300), inner(step, fall))
         self._pairs.append((step, fall, weight))
@@ -34,16 +34,16 @@ class Secants:
         """The step for `gradient`, where `solve` gives the model's own for any gradient."""
         if not self._pairs:
             return solve(gradient)
-        rest, lengths = packed(gradient, np.float32), []
+        rest, lengths = as_contiguous(gradient, np.float32), []
         for step, fall, weight in reversed(self._pairs):
             lengths.append(fused(np.multiply, inner(step, rest), weight))
             rest = fused(lambda q, a, y: q - a.astype(np.float32) * y, rest, lengths[-1], fall)
-        out = packed(solve(rest).step, np.float32)
+        out = as_contiguous(solve(rest).step, np.float32)
         for (step, fall, weight), length in zip(self._pairs, reversed(lengths), strict=True):
             out = fused(
                 lambda r, a, b, w, s: r + (a - b * w).astype(np.float32) * s,
                 *(out, length, inner(fall, out), weight, step),
             )
-        out = packed(out, np.float64)
+        out = as_contiguous(out, np.float64)
         slope, angle = fetch(inner(gradient, out), fused(lambda step: step.max(), out))
         return Proposal(out, 0.25 * slope, angle)

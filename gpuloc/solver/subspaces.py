@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from gpuloc.device import Array, fetch, fused, joined, packed, to_host
+from gpuloc.device import Array, as_contiguous, fetch, fused, joined, to_host
 from gpuloc.operators import Point
 from gpuloc.solver.model import NearModel
 from gpuloc.solver.parameters import SEARCH
@@ -58,7 +58,7 @@ class Links:
         pairs = model.pairs
         coupling = fused(
             lambda own, mirrors, live: 0.25 * (own + own.take(mirrors)) * live,
-            *(packed(model.blocks.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
+            *(as_contiguous(model.blocks.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
         )
         arrays = [pairs.neighbours, pairs.gather(point.distances), coupling]
         partners, distances, coupling = np.split(abs(to_host(joined(arrays, dtype=np.float32))), 3)

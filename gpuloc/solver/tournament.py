@@ -11,22 +11,22 @@ import numpy as np
 
 from gpuloc.device import (
     Array,
+    as_contiguous,
     assign,
+    compiler,
     fused,
     gather,
     identity,
     joined,
-    kernels,
     namespace,
-    native,
-    normal_noise,
-    packed,
     put_rows,
 )
-from gpuloc.device.linalg import row_space
+from gpuloc.linalg import normal_noise
+from gpuloc.linalg.dense import row_space
 from gpuloc.operators import HFunction, Point
 from gpuloc.operators.protocol import LARGE, centred
 from gpuloc.solver.groups import Groups, batches, cluster, pack
+from gpuloc.solver.kernels import kernels
 from gpuloc.solver.parameters import SWEEPS
 from gpuloc.solver.rotations import polish
 
@@ -43,11 +43,11 @@ def sweep(
     tensor: Array, rotation: Array, rounds: Array, sizes: Array, h: HFunction, flat: float
 ) -> None:
     """One tournament in every block of `tensor` (B, m, m, F), in place and without waiting."""
-    if h.monomial and native.available_on_host("tournament", tensor):
+    if h.monomial and compiler.compiled_for_cpu("solver/tournament", tensor):
         (count, m, _, width), own, unused = tensor.shape, (tensor, rotation), (None, None)
         arrays = own + unused if tensor.dtype == np.float32 else unused + own
         arguments = (*arrays, count, m, width, sizes, rounds, *h.monomial, flat)
-        native.launch("tournament", "sweep_blocks", count, *arguments)
+        compiler.on_either("solver/tournament", "sweep_blocks", count, *arguments)
         return
     kernel = kernels(tensor)
     for number in range(len(rounds)):
@@ -90,15 +90,15 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
     lists = (
         [list(range(n))] if n <= SWEEPS.single_block else pack(cluster(_urgency(point), size), size)
     )
-    rows, kept = packed(point.rotation.T, copy=True), []
+    rows, kept = as_contiguous(point.rotation.T, copy=True), []
     for groups in batches(xp, lists, point.block_width, batch):
         turn = _sweep_blocks(point, groups, np.float64 if n <= LARGE else np.float32)
-        block_rows = packed(turn.swapaxes(1, 2)) @ gather(rows, groups.members)
+        block_rows = as_contiguous(turn.swapaxes(1, 2)) @ gather(rows, groups.members)
         block_rows = gather(block_rows.reshape(-1, n), groups.live)
         put_rows(rows, gather(groups.members.reshape(-1), groups.live), block_rows)
         del block_rows
-        kept.append(gather(packed(turn.diagonal(0, 1, 2)).reshape(-1), groups.live))
-    return packed(rows.T), 1 - float(fused(lambda own: (own * own).sum(), joined(kept))) / n
+        kept.append(gather(as_contiguous(turn.diagonal(0, 1, 2)).reshape(-1), groups.live))
+    return as_contiguous(rows.T), 1 - float(fused(lambda own: (own * own).sum(), joined(kept))) / n
 
 
 def _urgency(point: Point) -> Array:
@@ -116,12 +116,12 @@ def _sweep_blocks(point: Point, groups: Groups, dtype: Any) -> Array:
     """(B, m, m) rotations that the tournaments give."""
     xp, (count, m) = point.xp, groups.members.shape
     tensor = point.blocks(groups.members, SWEEPS.angle_accuracy)
-    tensor = packed(folded(tensor, 1) if point.h.exponent == 2 else tensor, dtype)
+    tensor = as_contiguous(folded(tensor, 1) if point.h.exponent == 2 else tensor, dtype)
     rotation, rounds = identity(xp, m, count, dtype=dtype), xp.asarray(schedule(m))
     flat = point.roundoff * (1 if dtype is np.float64 else 1e4)
     for _ in range(SWEEPS.sweeps_a_pass):
         sweep(tensor, rotation, rounds, groups.sizes, point.h, flat)
-    return polish(packed(rotation, np.float64), 2)
+    return polish(as_contiguous(rotation, np.float64), 2)
 
 
 def folded(tensor: Array, sketches: int) -> Array:

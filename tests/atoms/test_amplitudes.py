@@ -10,9 +10,10 @@ from gpuloc.atoms.iao_amplitudes import iao_amplitudes
 from gpuloc.atoms.lowdin_amplitudes import lowdin_amplitudes
 from gpuloc.atoms.minimal import reference
 from gpuloc.atoms.populations import factors
-from gpuloc.device import Device, factorization, to_host
+from gpuloc.device import Device, to_host
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import factorization
 from tests.jobs import peptide
 
 BASES = {

@@ -9,7 +9,7 @@ from pyscf.mcscf.addons import make_natural_orbitals
 
 import gpuloc
 from gpuloc import InputError, Wavefunction, localize_scf
-from gpuloc.device import factorization
+from gpuloc.linalg import factorization
 from tests.molecules import GEOMETRIES, rhf
 
 

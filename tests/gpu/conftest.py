@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from gpuloc.device import cuda
+from gpuloc.solver.kernels import cuda
 from tests.gpu import runtime
 
 # This has to come before any test imports CuPy. Until a test asks for a GPU, CuPy finds none.

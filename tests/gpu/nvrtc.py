@@ -8,7 +8,6 @@ import re
 import sys
 from dataclasses import dataclass
 
-from gpuloc.device import native
 from tests.gpu import own_kernels, runtime
 from tests.gpu.runtime import build
 
@@ -71,8 +70,7 @@ def shipped(architecture):
     generated = [module.source for module in modules if build.is_generated(module.source)]
     wide = [with_wide_indices(source) for source in generated]
     assert not set(wide) & set(generated)
-    raw = dict.fromkeys(native.cuda_sources().values(), ("--std=c++17",))
-    raw |= {m.source: m.options for m in modules if not build.is_generated(m.source)}
+    raw = {m.source: m.options for m in modules if not build.is_generated(m.source)}
     found = usage(side_by_side(generated + wide), architecture)
     assert len(found) == 2 * len(generated)
     return found + [kernel for text in raw for kernel in usage(text, architecture, raw[text])]

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 import gpuloc
-from gpuloc.device.samples import TOLERANCE, outcome, samples
+from gpuloc.solver.kernels.samples import TOLERANCE, outcome, samples
 from tests.gpu import runtime
 from tests.gpu.runtime import build
 from tests.molecules import occupied

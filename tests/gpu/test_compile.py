@@ -2,7 +2,7 @@
 
 import pytest
 
-from gpuloc.device import native
+from gpuloc.device import compiler
 from tests.gpu import nvrtc, own_kernels
 from tests.gpu.runtime import build
 
@@ -29,9 +29,9 @@ def test_a_planted_spill_is_seen():
 
 
 @pytest.mark.slow
-def test_every_kernel_of_the_cpp_files_is_launched_by_a_test():
+def test_every_kernel_of_the_cu_files_is_launched_by_a_test():
     tested = own_kernels.tested()
     raw = {k.module.source for k in tested if not build.is_generated(k.module.source)}
-    texts = raw | set(native.cuda_sources().values())
+    texts = raw | {compiler.text(f"{source}.cu") for source in compiler.sources(".cu")}
     defined = {name for text in texts for name in build.kernel_names(text)}
     assert defined and defined <= {kernel.name for kernel in tested}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.device import devices, native, select
+from gpuloc.device import devices, select
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
 from tests.gpu import runtime
 from tests.gpu.own_kernels import is_own
@@ -94,7 +94,7 @@ def broken(request, machine, cupy, monkeypatch, tmp_path):
     elif request.param == "cusolver":
         monkeypatch.setattr(cupy.linalg, "eigh", raising(ImportError("no libcusolver")))
     elif request.param == "compiler":
-        monkeypatch.setattr(native, "cuda_kernel", raising(RuntimeError("no libnvrtc")))
+        monkeypatch.setattr(devices, "_PROBE", raising(RuntimeError("no libnvrtc")))
     else:
         machine.on_launch = lambda launch: is_own(launch.kernel) or launch.run()
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import gpuloc
-from gpuloc.device.samples import hydrogens
 from gpuloc.errors import ConvergenceWarning
 from gpuloc.functionals import CHARGES, METHODS
+from gpuloc.solver.kernels.samples import hydrogens
 from tests.molecules import occupied
 
 pytestmark = pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gpuloc.device import (
+    as_contiguous,
     assign,
     diagonal_of,
     fetch,
@@ -11,14 +12,10 @@ from gpuloc.device import (
     gather,
     identity,
     joined,
-    largest_in_rows,
-    nonzero,
-    packed,
     put_rows,
-    running_sums,
     scatter,
-    true_first,
 )
+from gpuloc.linalg import largest_in_rows, nonzero, running_sums, true_first
 from tests.gpu.own_kernels import run_by
 from tests.gpu.runtime.sanitizer import ADDRESS, THREAD, Sanitizer
 from tests.gpu.test_wide_indices import run_only_last_blocks, tail
@@ -62,7 +59,7 @@ CASES = {
         f"gather along {axis}": (lambda a, k, axis=axis: gather(a.T, k, axis), A, PLACES % 7)
         for axis in range(3)
     },
-    "packed": (lambda a: packed(a.T, np.float32), A),
+    "packed": (lambda a: as_contiguous(a.T, np.float32), A),
     "joined": (lambda a, b: joined([a, b[:, :2]], 1, np.float32), A, B),
     "scatter": (
         lambda a, k, v: (scatter(a, k, v, fused(lambda v: v > 0, v)), a)[1],

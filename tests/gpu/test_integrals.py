@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from gpuloc.device import Device, multiply
+from gpuloc.device import Device
 from gpuloc.integrals import moments
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
 from gpuloc.integrals.shells import Shells
+from gpuloc.linalg import multiply
 from tests.atoms.test_amplitudes import operator_error
 from tests.integrals.test_kernels import awkward_molecule
 

@@ -5,8 +5,8 @@ import inspect
 import numpy as np
 import pytest
 
-from gpuloc.device import cpu, cuda
-from gpuloc.device.samples import TOLERANCE, deviation, outcome, samples
+from gpuloc.solver.kernels import cpu, cuda
+from gpuloc.solver.kernels.samples import TOLERANCE, deviation, outcome, samples
 from tests.gpu.own_kernels import (
     DTYPES,
     FUNCTIONS,

@@ -6,8 +6,8 @@ import pytest
 
 import gpuloc
 from gpuloc.device import Budget, select
-from gpuloc.device.samples import hydrogens
 from gpuloc.errors import MemoryLimitError
+from gpuloc.solver.kernels.samples import hydrogens
 from tests.molecules import occupied
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("machine")]

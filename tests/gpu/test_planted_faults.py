@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpuloc.device.samples import deviation, samples
+from gpuloc.solver.kernels.samples import deviation, samples
 from tests.gpu.own_kernels import FUNCTIONS, BlockCheck, run_by
 from tests.gpu.runtime.kernels import Kernel
 from tests.gpu.runtime.sanitizer import ADDRESS, THREAD, Sanitizer

@@ -7,7 +7,7 @@ import pytest
 
 import gpuloc
 from gpuloc.device import select
-from gpuloc.device.samples import hydrogens
+from gpuloc.solver.kernels.samples import hydrogens
 
 pytestmark = pytest.mark.slow
 

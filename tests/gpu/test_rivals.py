@@ -5,9 +5,9 @@ import pytest
 from pyscf import gto, scf
 
 import gpuloc
-from gpuloc.device.samples import hydrogens
 from gpuloc.driver import search
 from gpuloc.operators.protocol import LARGE
+from gpuloc.solver.kernels.samples import hydrogens
 from gpuloc.solver.trust_region import TrustRegion
 from tests.molecules import occupied
 from tests.solver.test_rivals import shell, shells_among_others

@@ -1,18 +1,12 @@
 """What crosses between the host and the device, and when the host waits."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
-from pyscf.tools import molden
 
 import gpuloc
-from gpuloc.device.samples import hydrogens
 from gpuloc.solver import tournament
+from gpuloc.solver.kernels.samples import hydrogens
 from tests.gpu import own_kernels
-from tests.molecules import occupied, rhf
+from tests.molecules import occupied
 
 pytestmark = pytest.mark.slow
 
@@ -55,17 +49,3 @@ def test_many_orbitals_come_down_once_and_use_only_tested_kernels(machine):
     assert results <= sum(machine.downloads) < results + orbitals.nbytes
     assert machine.waits.total() <= 60 * len(result.history)
     assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= tested
-
-
-def test_the_counting_script_writes_its_six_counts(machine, tmp_path):
-    molden.from_scf(rhf("water"), tmp_path / "water.molden")
-    script = Path(__file__).parents[2] / "bench" / "gpu_counts.py"
-    command = [sys.executable, script, "water.molden", "npl", "--json", "out.json", "--detail"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "Waits, by line" in done.stdout and "solver/" in done.stdout
-    counts = json.loads((tmp_path / "out.json").read_text())["npl"]
-    assert " ".join(counts) == "launches waits bytes_up kernels host_share float64_share"
-    assert counts["launches"] > counts["kernels"] > 0 and counts["launches"] > counts["waits"] > 0
-    assert counts["bytes_up"] >= occupied("water")[1].nbytes
-    assert counts["host_share"] > 0 and 0 < counts["float64_share"] <= 1

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gpuloc.device import cuda
-from gpuloc.device.samples import outcome, samples
+from gpuloc.solver.kernels import cuda
+from gpuloc.solver.kernels.samples import outcome, samples
 from tests.gpu.runtime.machine import on_device
 
 # How to move a sample beyond element 2³² of its largest array, by putting zeros before it:

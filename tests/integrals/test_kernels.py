@@ -7,7 +7,7 @@ import pytest
 from pyscf import gto
 
 import gpuloc
-from gpuloc.device import Device, native
+from gpuloc.device import Device, compiler
 from gpuloc.integrals import moments
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
@@ -18,8 +18,8 @@ from tests import oracle
 @pytest.fixture(params=["compiled", "pyscf"])
 def source(request, monkeypatch):
     if request.param == "pyscf":
-        monkeypatch.setattr(native, "host_library", lambda source: None)
-    elif native.host_library("integrals") is None:
+        monkeypatch.setattr(compiler, "host_library", lambda source: None)
+    elif compiler.host_library("integrals/integrals") is None:
         pytest.skip("needs a C++ compiler")
 
 
@@ -55,7 +55,7 @@ def test_the_sketch_is_the_same_from_both_sources(monkeypatch):
         return out
 
     compiled = sketch()
-    monkeypatch.setattr(native, "host_library", lambda source: None)
+    monkeypatch.setattr(compiler, "host_library", lambda source: None)
     np.testing.assert_allclose(compiled, sketch(), rtol=0, atol=1e-9)
     assert np.linalg.matrix_rank(compiled[0]) == 4
 

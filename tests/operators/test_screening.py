@@ -9,8 +9,9 @@ from scipy.linalg import expm
 
 import gpuloc
 from bench.speed.structures import SERIES
-from gpuloc.device import Panels, multiply, native
+from gpuloc.device import compiler
 from gpuloc.functionals import FUNCTIONALS, npl
+from gpuloc.linalg import Panels, multiply
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.near import NearPairs
 from gpuloc.solver.parameters import NEWTON
@@ -144,7 +145,7 @@ def test_the_numpy_forms_give_what_the_compiled_kernels_do(monkeypatch):
 
     monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
     compiled = outcome()
-    monkeypatch.setattr(native, "host_library", lambda source: None)
+    monkeypatch.setattr(compiler, "host_library", lambda source: None)
     for got, expected in zip(compiled, outcome(), strict=True):
         np.testing.assert_allclose(got, expected, rtol=0, atol=1e-7)
 

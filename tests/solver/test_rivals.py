@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import ortho_group
 
 import gpuloc
-from gpuloc.device import native
+from gpuloc.device import compiler
 from gpuloc.driver import guess
 from gpuloc.operators import Dense, HFunction
 from gpuloc.operators.protocol import LARGE
@@ -99,7 +99,7 @@ def test_a_gain_that_the_held_orbitals_hide_is_found_by_freeing_them(monkeypatch
 def test_the_search_works_with_a_users_h_and_without_a_compiler(monkeypatch):
     tensor = shells_among_others(1, 3)
     assert climbed(tensor, CUSTOM)[0] == pytest.approx(shell()[1], abs=1e-5)
-    monkeypatch.setattr(native, "host_library", lambda _: None)
+    monkeypatch.setattr(compiler, "host_library", lambda _: None)
     assert climbed(tensor)[0] == pytest.approx(shell()[1], abs=1e-5)
 
 
@@ -112,7 +112,7 @@ def test_the_compiled_sweeps_end_where_numpys_do(power, sign, monkeypatch):
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
     sizes = {"mixed": 7, "inner": 5, "resolution": 1e-6}
     compiled = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
-    monkeypatch.setattr(native, "host_library", lambda _: None)
+    monkeypatch.setattr(compiler, "host_library", lambda _: None)
     plain = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
     assert len(starts) == STARTS and plain.gains.max() > 0.01
     assert compiled.gains.max() == pytest.approx(plain.gains.max(), abs=1e-4)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpuloc.device import native
+from gpuloc.device import compiler
 from gpuloc.operators import Dense, HFunction
 from gpuloc.solver import OptimizerState, run
 from gpuloc.solver.groups import cluster, pack
@@ -73,7 +73,7 @@ def test_a_random_start_has_the_deviation_that_was_asked():
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-11), (np.float32, 2e-4)])
 @pytest.mark.parametrize(("power", "sign"), [(2, 1), (3, 1), (4, 1), (7, 1), (2, -1), (4, -1)])
 def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkeypatch):
-    if native.host_library("tournament") is None:
+    if compiler.host_library("solver/tournament") is None:
         pytest.skip("needs a C++ compiler")
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
     tensor = 0.3 * np.stack([symmetric(seed, 5, 6).transpose(1, 2, 0) for seed in range(4)])
@@ -82,7 +82,7 @@ def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkey
     for _ in range(2):
         ends.append((tensor.astype(dtype, order="C"), np.tile(np.eye(6, dtype=dtype), (4, 1, 1))))
         sweep(*ends[-1], schedule(6), np.array([6, 5, 2, 6]), h, 1e-4)
-        monkeypatch.setattr(native, "host_library", lambda _: None)
+        monkeypatch.setattr(compiler, "host_library", lambda _: None)
     assert [np.allclose(turn, np.eye(6)) for turn in ends[0][1][[0, 1, 3]]] == [False, False, True]
     for compiled, plain in zip(*ends, strict=True):
         np.testing.assert_allclose(compiled, plain, atol=error)

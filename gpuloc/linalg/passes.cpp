@@ -1,8 +1,10 @@
 // Passes over large matrices, for the CPU alone. passes.py has the formulas that they compute.
 
+#include "../device/lanes.h"
+
 // out[r, c] += matrix[r, c] × weights[c].
 KERNEL add_columns(double* out, const double* matrix, const double* weights, Index rows,
-                   Index columns, double* tally) {
+                   Index columns) {
     each_element(rows, [&](Index row) {
         for (Index c = 0; c < columns; ++c) out[row * columns + c] += matrix[row * columns + c] * weights[c];
     });
@@ -11,7 +13,7 @@ KERNEL add_columns(double* out, const double* matrix, const double* weights, Ind
 // out = factor × (matrix + sign × matrixᵀ) + shifts[r] + shifts[c], into whichever of the two
 // outputs is given. Blocks keep the transposed reads within the cache.
 KERNEL with_transpose(const double* matrix, Index n, double sign, double factor,
-                      const double* shifts, float* singles, double* doubles, double* tally) {
+                      const double* shifts, float* singles, double* doubles) {
     constexpr Index SIDE = 32;
     const Index blocks = (n + SIDE - 1) / SIDE;
     each_element(blocks * blocks, [&](Index item) {

@@ -4,6 +4,8 @@
 // Gaussian functions" (1978). The product of two primitives with exponents a and b is a sum of
 // Hermite Gaussians with exponent p = a + b, at the point P between their centres A and B.
 
+#include "../device/lanes.h"
+
 constexpr int MOST_L = 4, MOST_CARTESIAN = 15, MOST_HERMITE = 165, MOMENTS = 5;
 constexpr double PI = 3.14159265358979323846;
 // The Boys table has a row for each T = k / 8, which holds F_0(T) to F_15(T) and then exp(-T).
@@ -174,7 +176,7 @@ KERNEL nuclear_potentials(const int* table, const double* numbers, const double*
                           const double* boys_table, const Index* first, const Index* second,
                           const Index* rows, const double* weights, Index pairs,
                           const double* nuclei, Index chunks, Index buckets, double least,
-                          double* out, double* tally) {
+                          double* out) {
     const Index width = chunks * LANES;
     each_item(pairs, chunks, [&](Index pair, Index chunk) {
         const Shell a = ((const Shell*)table)[first[pair]], b = ((const Shell*)table)[second[pair]];
@@ -214,7 +216,6 @@ KERNEL nuclear_potentials(const int* table, const double* numbers, const double*
                     add_to(target, scrambled(3 * row + k) * value);
                 }
             }
-        count_work(tally, 0, work);
     });
 }
 
@@ -245,7 +246,7 @@ INLINE void add_moments(double* sums, const Expansion& e, int la, int lb, int fi
 KERNEL multipole_moments(const int* table, const double* numbers, const double* frames,
                          Index shells, const int* other_table, const double* other_numbers,
                          const double* other_frames, Index count, Index place, Index moments,
-                         Index rows, Index columns, double cutoff, double* out, double* tally) {
+                         Index rows, Index columns, double cutoff, double* out) {
     const Shell *left = (const Shell*)table, *right = (const Shell*)other_table;
     each_element(shells * count, [&](Index item) {
         const Index row = item / count, column = item - row * count;

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from gpuloc.device import factorization, native
-from gpuloc.device.factorization import Factor, inverse_root_times, partial_fractions
+from gpuloc.device import compiler
+from gpuloc.linalg import factorization, panels
+from gpuloc.linalg.factorization import Factor, inverse_root_times, partial_fractions
 
 
 def chain(size, width=1.0):
@@ -55,12 +56,17 @@ def test_functions_of_distant_blocks_that_are_dependent_are_refused():
         Factor(chain(400)[0][np.ix_(own, own)], 1e-10)
 
 
-def test_the_multiply_adds_of_a_root_grow_linearly():
-    if not native.available("panels", np.empty(0)):
+def test_the_pairs_of_blocks_in_a_roots_products_grow_linearly(monkeypatch):
+    if not compiler.available("linalg/panels", np.empty(0)):
         pytest.skip("only the compiled kernels screen their products")
-    counts = []
+    counts, launch = [], panels._launch
+
+    def counted(left, right, error, *rest):
+        counts[-1] += (left.norms[:, None] * right.norms > error).sum()
+        launch(left, right, error, *rest)
+
+    monkeypatch.setattr(panels, "_launch", counted)
     for size in (960, 1920):
-        with native.counting(np) as count:
-            inverse_root_times(*chain(size), 1e-8)
-        counts.append(sum(count.values()))
+        counts.append(0)
+        inverse_root_times(*chain(size), 1e-8)
     assert 1.5 < counts[1] / counts[0] < 2.5

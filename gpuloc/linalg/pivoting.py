@@ -3,11 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace, to_host
-from gpuloc.device.formulas import diagonal_of, packed
-from gpuloc.device.native import LANES
-from gpuloc.device.panels import unpacked
+from gpuloc.device import LANES, Array, as_contiguous, compiler, diagonal_of, namespace, to_host
+from gpuloc.linalg.panels import unpacked
 
 _TEAM = 256
 
@@ -25,14 +22,14 @@ def skeletons(matrices: Array, least: float) -> list[tuple[Array, Array]]:
     """
     xp, (count, chunks, rows, _) = namespace(matrices), matrices.shape
     width = chunks * LANES
-    if not native.available("pivoting", matrices):
+    if not compiler.available("linalg/pivoting", matrices):
         return [_skeleton(unpacked(matrix, (rows, width)), least) for matrix in matrices]
     most = min(rows, width)
     factors = xp.empty((count, most, width))
     pivots, ranks = xp.empty((count, most), np.int64), xp.empty(count, np.int64)
     scratch = xp.zeros((count, width + rows)), xp.empty((count, _TEAM), np.int32)
     arguments = (matrices, count, chunks, rows, most, least, *scratch, factors, pivots, ranks)
-    native.launch("pivoting", "pivoted_qr", count * _TEAM, *arguments, block=_TEAM)
+    compiler.on_either("linalg/pivoting", "pivoted_qr", count * _TEAM, *arguments, block=_TEAM)
     return [(pivots[k, :r], factors[k, :r]) for k, r in enumerate(to_host(ranks).tolist())]
 
 
@@ -52,9 +49,9 @@ def cholesky_pivots(gram: Array, count: int) -> Array:
         # Past the rank only rounding is left, and this tolerance stops the work there.
         tolerance = 100 * np.finfo(gram.dtype).eps * gram.diagonal().max()
         return (factorize(gram.T, tol=tolerance)[1][:count] - 1).astype(np.int64)
-    gram, pivots = packed(gram, np.float64), xp.empty(count, np.int64)
-    residual = packed(diagonal_of(gram), copy=True)
+    gram, pivots = as_contiguous(gram, np.float64), xp.empty(count, np.int64)
+    residual = as_contiguous(diagonal_of(gram), copy=True)
     room = residual, xp.empty((count, len(gram))), xp.empty(_TEAM, np.int32)
     arguments = (gram, len(gram), count, *room, pivots)
-    native.launch("pivoting", "cholesky_pivots", _TEAM, *arguments, block=_TEAM)
+    compiler.on_either("linalg/pivoting", "cholesky_pivots", _TEAM, *arguments, block=_TEAM)
     return pivots

@@ -12,10 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.formulas import fused, joined, packed
-from gpuloc.device.native import LANES
+from gpuloc.device import (
+    LANES,
+    Array,
+    aligned_empty,
+    as_contiguous,
+    compiler,
+    fused,
+    joined,
+    namespace,
+)
 from gpuloc.device.threads import ordered_map, thread_count
 
 # With no more columns than this, a plain product takes less time than the screening would.
@@ -67,13 +73,13 @@ class Panels:
     ) -> "Panels":
         """Room for a matrix of this shape."""
         padded = (_padded(shape[1]) // LANES, _padded(shape[0]), LANES)
-        doubles = native.empty(xp, padded) if precise else None
-        return cls._around(shape, native.empty(xp, padded, np.float32), doubles, peaks)
+        doubles = aligned_empty(xp, padded) if precise else None
+        return cls._around(shape, aligned_empty(xp, padded, np.float32), doubles, peaks)
 
     def fill(self, matrix: Array, columns: Array = None) -> None:
         """Hold `matrix` from now on, or those `columns` of it."""
         (rows, count), blocks = self.shape, self.norms.shape[1]
-        if not native.available("panels", matrix):
+        if not compiler.available("linalg/panels", matrix):
             padded = np.zeros((_padded(rows), _padded(count)))
             padded[:rows, :count] = matrix if columns is None else matrix[:, columns]
             whole = self.of_chunks(
@@ -84,11 +90,11 @@ class Panels:
                     own[...] = values
             return
         if matrix.flags.f_contiguous:
-            memory, steps = packed(matrix.T, np.float64), (1, rows)
+            memory, steps = as_contiguous(matrix.T, np.float64), (1, rows)
         else:
-            memory, steps = packed(matrix, np.float64), (matrix.shape[1], 1)
+            memory, steps = as_contiguous(matrix, np.float64), (matrix.shape[1], 1)
         arguments = (memory, rows, count, *steps, columns, blocks, False, *self.arrays)
-        native.launch("panels", "pack_panels", self.norms.size, *arguments)
+        compiler.on_either("linalg/panels", "pack_panels", self.norms.size, *arguments)
 
     def columns(self, part: slice) -> "Panels":
         """A view of some columns, which begin at a multiple of 16 and end at one or at the last."""
@@ -103,15 +109,15 @@ class Panels:
     ) -> "Panels":
         """The panels of `doubles` plus `singles`, which have their layout and are used up."""
         xp, add = namespace(doubles), singles is not None
-        if not native.available("panels", doubles):
+        if not compiler.available("linalg/panels", doubles):
             doubles = doubles + singles if add else doubles
             sizes = abs(doubles).max(2).astype(np.float32)
             norms = sizes.reshape(len(sizes), -1, LANES).max(2)
             return cls(shape, doubles.astype(np.float32), doubles, sizes, norms)
-        singles = singles if add else native.empty(xp, doubles.shape, np.float32)
+        singles = singles if add else aligned_empty(xp, doubles.shape, np.float32)
         made = cls._around(shape, singles, doubles, peaks)
         arguments = (None, *shape, 1, 0, None, made.norms.shape[1], add, *made.arrays)
-        native.launch("panels", "pack_panels", made.norms.size, *arguments)
+        compiler.on_either("linalg/panels", "pack_panels", made.norms.size, *arguments)
         return made
 
     @classmethod
@@ -142,7 +148,7 @@ class Panels:
 
     def combined(self, other: "Panels", own_factor: float, other_factor: float) -> "Panels":
         """The sum of these and `other`, each times its factor, with its peaks."""
-        out = native.empty(namespace(self.norms), self.singles.shape)
+        out = aligned_empty(namespace(self.norms), self.singles.shape)
         # One chunk at a time keeps NumPy's temporaries in the cache, and a GPU has none.
         for part in range(len(out)) if namespace(out) is np else [slice(None)]:
             sides = self.doubles[part], other.doubles[part]  # type: ignore[index]
@@ -152,12 +158,14 @@ class Panels:
     def matrix(self) -> Array:
         """The matrix again, in float64."""
         values = self.singles if self.doubles is None else self.doubles
-        return unpacked(packed(values, np.float64), self.shape)
+        return unpacked(as_contiguous(values, np.float64), self.shape)
 
     def transpose(self) -> Array:
         """The transposed matrix, contiguous and in float64."""
         (rows, columns), values = self.shape, self.singles if self.doubles is None else self.doubles
-        return packed(values[:, :rows].swapaxes(1, 2), np.float64).reshape(-1, rows)[:columns]
+        return as_contiguous(values[:, :rows].swapaxes(1, 2), np.float64).reshape(-1, rows)[
+            :columns
+        ]
 
 
 def each_strip(work: Callable[[slice], None], matrix: Array) -> None:
@@ -180,7 +188,7 @@ def _padded(size: int) -> int:
 
 def unpacked(values: Array, shape: tuple[int, int]) -> Array:
     """The matrix of this `shape` whose chunks are `values` (chunks, padded rows, 16)."""
-    rows = packed(values.swapaxes(0, 1)).reshape(values.shape[1], len(values) * LANES)
+    rows = as_contiguous(values.swapaxes(0, 1)).reshape(values.shape[1], len(values) * LANES)
     return rows[: shape[0], : shape[1]]
 
 
@@ -193,7 +201,7 @@ def thresholds(margin: float, error: "float | Array") -> tuple[float, Array | No
     """`margin` × `error` as a kernel takes it: a number, and None or a factor for each column."""
     if isinstance(error, float | int):
         return margin * error, None
-    return margin, packed(error, np.float64)
+    return margin, as_contiguous(error, np.float64)
 
 
 def multiply(
@@ -218,11 +226,11 @@ def multiply(
     """
     if not _screens(left, right, error):
         first, second = (m.matrix() if isinstance(m, Panels) else m for m in (left, right))
-        product = packed(first.T @ second, np.float64)
+        product = as_contiguous(first.T @ second, np.float64)
         if symmetric:
             own = namespace(product).arange(len(product))
             sides = product, product.T, own[:, None], own
-            product = packed(fused(lambda a, b, i, j: np.where(i < j, b, a), *sides))
+            product = as_contiguous(fused(lambda a, b, i, j: np.where(i < j, b, a), *sides))
         if not isinstance(scale, float) or scale != 1:
             fused(lambda product: product * scale, product, out=product)
         if onto is not None:
@@ -244,7 +252,7 @@ def multiply_to_panels(
         return Panels.of(multiply(left, right, error), peaks=peaks)
     a, b = Panels.of(left), Panels.of(right)
     rows, columns = _padded(a.shape[1]), _padded(b.shape[1])
-    out = native.empty(namespace(a.norms), (columns // LANES, rows, LANES))
+    out = aligned_empty(namespace(a.norms), (columns // LANES, rows, LANES))
     _launch(a, b, error, 1.0, False, False, (rows, columns, LANES, rows * LANES), out)
     return Panels.of_chunks((a.shape[1], b.shape[1]), out, peaks=peaks)
 
@@ -253,7 +261,7 @@ def _screens(left: "Array | Panels", right: "Array | Panels", error: "float | Ar
     exact = isinstance(error, float | int) and not error
     small = max(left.shape[1], right.shape[1]) <= FEW_COLUMNS
     template = right.singles if isinstance(right, Panels) else right
-    return not exact and not small and native.available("panels", template)
+    return not exact and not small and compiler.available("linalg/panels", template)
 
 
 def _launch(
@@ -266,8 +274,8 @@ def _launch(
     layout: tuple[int, int, int, int],
     out: Array,
 ) -> None:
-    native.launch(
-        "panels",
+    compiler.on_either(
+        "linalg/panels",
         "multiply_panels",
         LANES * len(a.norms) * len(b.norms),
         *(a.singles, a.doubles, a.norms, b.singles, b.doubles, b.norms),
@@ -279,12 +287,12 @@ def _launch(
 def gather_blocks(matrices: Array, weights: Array, neighbours: Array) -> Array:
     """Σ_m weights[i, m] matrices[m] among the orbitals neighbours[i], as float32 (n, S, S)."""
     xp, (n, slots) = namespace(matrices), neighbours.shape
-    matrices, weights = (packed(a, np.float32) for a in (matrices, weights))
-    if not native.available("neighbours", matrices):
+    matrices, weights = (as_contiguous(a, np.float32) for a in (matrices, weights))
+    if not compiler.available("linalg/neighbours", matrices):
         places = neighbours[:, :, None] * n + neighbours[:, None, :]
         terms = zip(weights.T, matrices, strict=True)
         return sum(weight[:, None, None] * matrix.take(places) for weight, matrix in terms)
     out = xp.empty((n, slots, slots), np.float32)
     arguments = (matrices, weights, neighbours, len(matrices), n, slots, out)
-    native.launch("neighbours", "gather_blocks", n * slots, *arguments)
+    compiler.on_either("linalg/neighbours", "gather_blocks", n * slots, *arguments)
     return out

@@ -14,12 +14,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.formulas import fetch, fused, joined, packed
-from gpuloc.device.native import LANES
-from gpuloc.device.panels import Panels, thresholds
-from gpuloc.device.searches import running_sums
+from gpuloc.device import (
+    LANES,
+    Array,
+    address,
+    aligned_zeros,
+    as_contiguous,
+    compiler,
+    fetch,
+    fused,
+    joined,
+    namespace,
+)
+from gpuloc.linalg.panels import Panels, thresholds
+from gpuloc.linalg.searches import running_sums
 
 # These are also in the kernels' text.
 SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
@@ -78,9 +86,9 @@ def pack_tiles(parts: list[tuple[Array, Array, Array]], nao: int, least: float) 
         xp, (segments, panels) = namespace(values), tails.shape
         singles = xp.empty((size[0], PANEL, SEGMENT), np.float32)
         doubles = xp.empty((size[1], PANEL, SEGMENT))
-        if native.available("tiles", values):
+        if compiler.available("operators/tiles", values):
             arguments = (values, segments, panels, starts, singles, doubles)
-            native.launch("tiles", "pack_segments", segments, *arguments)
+            compiler.on_either("operators/tiles", "pack_segments", segments, *arguments)
         else:
             blocks = values.reshape(segments, SEGMENT, panels, PANEL).transpose(0, 2, 3, 1)
             singles[:], doubles[:] = (
@@ -94,8 +102,8 @@ def pack_tiles(parts: list[tuple[Array, Array, Array]], nao: int, least: float) 
             reach=reach,
             singles=singles,
             doubles=doubles,
-            far_singles=packed(far, np.float32),
-            far_doubles=packed(far[:MOST_PRECISE_RANK], copy=True),
+            far_singles=as_contiguous(far, np.float32),
+            far_doubles=as_contiguous(far[:MOST_PRECISE_RANK], copy=True),
         )
         tiles.append(tile)
     return tiles
@@ -105,10 +113,10 @@ def _measure(values: Array, pairs: Array, nao: int, least: float) -> tuple[Array
     """A tile's `tails`, `starts` and `reach`."""
     xp, segments, panels = namespace(values), len(values) // SEGMENT, values.shape[1] // PANEL
     counts, reach = xp.empty((2, segments), np.int64), xp.zeros(-(-nao // LANES), np.float32)
-    if native.available("tiles", values):
+    if compiler.available("operators/tiles", values):
         tails = xp.empty((segments, panels), np.float32)
         arguments = (values, pairs, segments, panels, least, tails, counts, reach)
-        native.launch("tiles", "measure_segments", segments, *arguments)
+        compiler.on_either("operators/tiles", "measure_segments", segments, *arguments)
     else:
         sizes = abs(values).reshape(segments, SEGMENT, panels, PANEL).max((1, 3)).astype(np.float32)
         tails = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
@@ -135,7 +143,7 @@ class TileSet:
 
     @cached_property
     def _table(self) -> Array:
-        rows = [[*map(native.address, vars(t).values()), *t.tails.shape] for t in self.tiles]
+        rows = [[*map(address, vars(t).values()), *t.tails.shape] for t in self.tiles]
         return namespace(self.tiles[0].tails).asarray(np.array(rows, np.int64))
 
     def elements(
@@ -148,19 +156,21 @@ class TileSet:
         xp, (chunks, blocks), columns = namespace(left.norms), left.norms.shape, left.shape[1]
         if not self.tiles:
             return xp.zeros((columns, self.count), dtype)
-        if not native.available("tiles", left.norms):
+        if not compiler.available("operators/tiles", left.norms):
             return self._plain_elements(left.matrix(), right.matrix()).astype(dtype)
         assert left.peaks is not None and right.peaks is not None
         width = self.tiles[0].far_singles.shape[1]
-        out = native.zeros(xp, (chunks, width, LANES))
-        native.launch(
-            "tiles",
+        out = aligned_zeros(xp, (chunks, width, LANES))
+        compiler.on_either(
+            "operators/tiles",
             "tile_elements",
             LANES * len(self.tiles) * chunks,
             *(self._table, len(self.tiles), chunks, blocks, width, *left.arrays, *right.arrays),
             *(*thresholds(_ELEMENT_MARGIN, error), columns, out),
         )
-        return packed(out[:, : self.count].swapaxes(1, 2), dtype).reshape(-1, self.count)[:columns]
+        return as_contiguous(out[:, : self.count].swapaxes(1, 2), dtype).reshape(-1, self.count)[
+            :columns
+        ]
 
     def fields(
         self, terms: list[tuple[Panels, Array]], error: "float | Array", onto: Panels | None = None
@@ -172,11 +182,11 @@ class TileSet:
         """
         first = terms[0][0]
         xp, (chunks, blocks), columns = namespace(first.norms), first.norms.shape, first.shape[1]
-        if not native.available("tiles", first.norms):
+        if not compiler.available("operators/tiles", first.norms):
             parts = (self._plain_fields(c.matrix(), weights) for c, weights in terms)
             return Panels.of(sum(parts, 0.0 if onto is None else onto.matrix()))
-        singles = native.zeros(xp, first.singles.shape, np.float32)
-        doubles = native.zeros(xp, singles.shape) if onto is None else onto.doubles
+        singles = aligned_zeros(xp, first.singles.shape, np.float32)
+        doubles = aligned_zeros(xp, singles.shape) if onto is None else onto.doubles
         for orbitals, weights in terms if self.tiles else ():
             own, squares = Panels.of(weights.T), fused(lambda w: (w * w).sum(1), weights)
             inverses, scales = xp.zeros((2, chunks * LANES), np.float32)
@@ -188,9 +198,9 @@ class TileSet:
             )
             sizes = xp.empty(singles.shape[:2], np.float32), xp.empty((chunks, blocks), np.float32)
             arguments = (orbitals.singles, scales, chunks, blocks, *sizes)
-            native.launch("tiles", "scaled_peaks", chunks * blocks, *arguments)
-            native.launch(
-                "tiles",
+            compiler.on_either("operators/tiles", "scaled_peaks", chunks * blocks, *arguments)
+            compiler.on_either(
+                "operators/tiles",
                 "tile_fields",
                 LANES * len(self.tiles) * chunks,
                 *(self._table, len(self.tiles), chunks, blocks, own.singles.shape[1]),

@@ -1,5 +1,7 @@
 // Screened matrix products. panels.py describes the layout, and has the NumPy forms.
 
+#include "../device/lanes.h"
+
 INLINE void copy_row(const double* __restrict__ row, float* __restrict__ rounded,
                      double* __restrict__ exact, int r) {
     VECTORIZED for (int lane = 0; lane < LANES; ++lane) rounded[r * LANES + lane] = row[lane];
@@ -38,7 +40,7 @@ INLINE float row_peaks(const float* rounded, float* peaks) {
 // and with `add`, those of `singles` are added to them.
 KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step,
                    Index column_step, const Index* columns, Index blocks, Index add, float* singles,
-                   double* doubles, float* peaks, float* norms, double* tally) {
+                   double* doubles, float* peaks, float* norms) {
     const Index chunks = (count + LANES - 1) / LANES;
     each_element(chunks * blocks, [&](Index item) {
         // Neighbouring items read neighbouring memory.
@@ -84,7 +86,7 @@ KERNEL multiply_panels(const float* left, const double* left_doubles, const floa
                        const float* right, const double* right_doubles, const float* right_norms,
                        double error, const double* errors, Index listed, double factor,
                        const double* scales, Index add, Index symmetric, Index blocks, Index rows,
-                       Index columns, Index row_step, Index chunk_step, double* out, double* tally) {
+                       Index columns, Index row_step, Index chunk_step, double* out) {
     const Index strips = (rows + LANES - 1) / LANES, chunks = (columns + LANES - 1) / LANES;
     each_item(strips, chunks, [&](Index strip, Index chunk) {
         if (symmetric && strip < chunk) return;
@@ -122,6 +124,5 @@ KERNEL multiply_panels(const float* left, const double* left_doubles, const floa
             for (int r = 0; r < smaller<Index>(LANES, rows - strip * LANES); ++r)
                 target[r] = precise[r][lane] + (add ? target[r] : 0);
         }
-        count_work(tally, 256. * singles, 256. * doubles);
     });
 }

@@ -1,9 +1,11 @@
 // Searching and counting. searches.py has the NumPy forms.
 
+#include "../device/lanes.h"
+
 // The columns of the `count` largest elements of each row, in falling order, and those elements.
 // With `own_first`, the element on the diagonal counts as the largest.
 KERNEL largest_in_rows(const float* matrix, Index rows, Index width, Index count, Index own_first,
-                       float* values, Index* columns, double* tally) {
+                       float* values, Index* columns) {
     each_element(rows, [&](Index row) {
         float* best = values + row * count;
         Index *places = columns + row * count, found = 0;
@@ -25,7 +27,7 @@ KERNEL largest_in_rows(const float* matrix, Index rows, Index width, Index count
 }
 
 // out[k] = the sum of the first k `values`, for k up to `count`. `totals` has a place for each member.
-KERNEL running_sums(const Index* values, Index count, Index* totals, Index* out, double* tally) {
+KERNEL running_sums(const Index* values, Index count, Index* totals, Index* out) {
     each_team(1, [&](Index) {
         const Index length = count / members() + 1, first = member() * length;
         Index sum = 0;

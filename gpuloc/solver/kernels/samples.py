@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import cpu, cuda
-from gpuloc.device.arrays import to_host
+from gpuloc.device import to_host
+from gpuloc.solver.kernels import cpu, cuda
 
 # The largest error allowed, relative to the largest element.
 TOLERANCE = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 2e-5}
@@ -21,9 +21,6 @@ def samples(dtype: Any, n: int, width: int, blocks: int = 3) -> dict[str, tuple[
 
     def indices(limit: int, *shape: int) -> np.ndarray:
         return rng.integers(limit, size=shape, dtype=np.int64)
-
-    def bounds(segments: int, total: int) -> np.ndarray:
-        return np.concatenate([[0], np.sort(indices(total, segments - 1)), [total]])
 
     # An odd block is padded to an even width, as in a tournament.
     m = n + n % 2
@@ -43,13 +40,9 @@ def samples(dtype: Any, n: int, width: int, blocks: int = 3) -> dict[str, tuple[
         "pair_sums": tuple(normal(planes, blocks, k, width) for planes in (3, 2, 2)),
         "pair_angles": (normal(2, blocks, k), pairs, sizes, 0.3),
         "rotate_pairs": (tensor, normal(blocks, m, m), pairs, normal(blocks, k)),
-        "segment_sums": (normal(rows, n), bounds(width, rows)),
-        "weighted_sum": (normal(width, n, n), normal(width, n)),
-        "column_dots": (normal(rows, width), normal(rows, width)),
         "scale_modes": (out, normal(length), modes, normal(*places.shape), places, mirrors, n > 7),
         "cg_direction": (state, normal(rows, width), direction, image, 0.1, 0.0, np.inf),
         "cg_step": (state, step, normal(rows, width), direction, image, bound),
-        "normal_noise": (normal(rows, width), 2**63 + n),
     }
 
 

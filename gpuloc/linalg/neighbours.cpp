@@ -1,8 +1,10 @@
 // Matrices among each orbital's neighbours. panels.py has the NumPy form.
 
+#include "../device/lanes.h"
+
 // out[i, a, b] = Σ_m weights[i, m] matrices[m, neighbours[i, a], neighbours[i, b]].
 KERNEL gather_blocks(const float* matrices, const float* weights, const Index* neighbours,
-                     Index count, Index n, Index slots, float* out, double* tally) {
+                     Index count, Index n, Index slots, float* out) {
     each_element(n * slots, [&](Index row) {
         const Index i = row / slots;
         const Index* near = neighbours + i * slots;

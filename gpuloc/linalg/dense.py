@@ -8,22 +8,15 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import chebyshev
 
-from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.dispatch import normal_noise
-from gpuloc.device.formulas import assign, fetch, fused, packed
-from gpuloc.device.panels import Panels, each_strip, multiply
+from gpuloc.device import Array, as_contiguous, assign, fetch, fused, namespace
+from gpuloc.linalg.noise import normal_noise
+from gpuloc.linalg.panels import Panels, each_strip, multiply
+from gpuloc.linalg.sums import inner
 
 # A matrix is too nearly singular if its least pivot or eigenvalue is below this share of the scale.
 SINGULAR = 1e-7
 # This many steps of Lanczos' iteration find an extreme eigenvalue to well within this factor.
 _LANCZOS_STEPS, _SLACK = 12, 1.25
-
-
-def inner(first: Array, second: Array) -> Array:
-    """The sum of the products of two arrays' elements, as a number on their device."""
-    if namespace(first) is np:
-        return first.ravel() @ second.ravel()
-    return fused(lambda a, b: (a * b).sum(), first, second)
 
 
 def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Array:
@@ -35,7 +28,7 @@ def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Ar
         LinAlgError: the matrix is not clearly positive.
     """
     xp = namespace(matrix)
-    diagonal = packed(matrix.diagonal() if scales is None else scales, copy=True)
+    diagonal = as_contiguous(matrix.diagonal() if scales is None else scales, copy=True)
     if xp is np:
         # LAPACK reads a symmetric matrix as well in either order, which saves NumPy's copies.
         factor = scipy.linalg.cholesky(
@@ -54,7 +47,7 @@ def solve_triangular(factor: Array, right: Array, overwrite: bool = False) -> Ar
     """L⁻¹ times `right`, for a lower triangular L. With `overwrite`, it is used up."""
     if namespace(factor) is not np:
         library = importlib.import_module("cupyx.scipy.linalg")
-        factor, right = packed(factor.T).T, packed(right.T, copy=not overwrite).T
+        factor, right = as_contiguous(factor.T).T, as_contiguous(right.T, copy=not overwrite).T
         return library.solve_triangular(factor, right, 0, True, overwrite_b=True)
     # To BLAS, a matrix that lies by rows is its transpose, which is divided from the right.
     solve, by_rows = scipy.linalg.get_blas_funcs("trsm", (factor, right)), right.flags.c_contiguous
@@ -80,7 +73,7 @@ def row_space(matrices: Array) -> Array:
     # CuPy's QR takes the matrices one at a time, and waits for each.
     squares = fused(lambda m: (m * m).sum(2), matrices)[:, :, None]
     rows = fused(lambda m, squares: m / np.sqrt(squares + 1e-300), matrices, squares)
-    columns = packed(rows.swapaxes(1, 2))
+    columns = as_contiguous(rows.swapaxes(1, 2))
     values, axes = xp.linalg.eigh(rows @ columns)
     # Weaker directions would come out far from orthogonal.
     scaled = fused(lambda a, v: a * (v > 1e-10) / np.sqrt(abs(v) + 1e-300), axes, values[:, None])
@@ -125,7 +118,7 @@ def polynomial_times(
     out = namespace(right).empty(right.shape)
 
     def one(part: slice) -> None:
-        own = packed(right[:, part], np.float64)
+        own = as_contiguous(right[:, part], np.float64)
         latest, earlier = terms[-1] * own, 0 * own
         for order in range(degree - 1, -1, -1):
             factor = (2 if order else 1) / radius

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from gpuloc.device import largest_in_rows, multiply, multiply_to_panels, native
-from gpuloc.device.passes import add_columns, with_transpose
+from gpuloc.device import compiler
+from gpuloc.linalg import largest_in_rows, multiply, multiply_to_panels
+from gpuloc.linalg.passes import add_columns, with_transpose
 
 A, B = np.random.default_rng(0).normal(size=(2, 203, 203))
 
@@ -12,8 +13,8 @@ A, B = np.random.default_rng(0).normal(size=(2, 203, 203))
 @pytest.fixture(params=["compiled", "numpy"], autouse=True)
 def form(request, monkeypatch):
     if request.param == "numpy":
-        monkeypatch.setattr(native, "host_library", lambda source: None)
-    elif native.host_library("passes") is None:
+        monkeypatch.setattr(compiler, "host_library", lambda source: None)
+    elif compiler.host_library("linalg/passes") is None:
         pytest.skip("needs a C++ compiler")
 
 

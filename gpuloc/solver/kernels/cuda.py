@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device.cuda_texts import ELEMENTWISE, REDUCTION_THREADS, Elementwise, raw_source
-from gpuloc.device.formulas import assign, fused, packed
+from gpuloc.device import as_contiguous, assign
+from gpuloc.solver.kernels.cuda_texts import ELEMENTWISE, REDUCTION_THREADS, Elementwise, raw_source
 
 
 def _cupy() -> Any:
@@ -33,7 +33,7 @@ def _reduce(name: str, dtype: Any, blocks: int, *arguments: Any) -> None:
 @contextmanager
 def _in_place(dtype: Any, state: Any, *vectors: Any) -> Iterator[list[Any]]:
     """A raw kernel takes bare pointers, so a strided output is copied for it, and copied back."""
-    own = [packed(state, np.float64), *(packed(vector, dtype) for vector in vectors)]
+    own = [as_contiguous(state, np.float64), *(as_contiguous(vector, dtype) for vector in vectors)]
     yield own
     for array, changed in zip((state, *vectors), own, strict=True):
         if changed is not array:
@@ -46,16 +46,7 @@ def _launch(name: str, *arguments: Any, **options: int) -> Any:
 
 def _packed(*arrays: Any) -> list[Any]:
     """Contiguous and flat, since CuPy compiles a kernel anew for each number of axes."""
-    return [packed(array).reshape(-1) for array in arrays]
-
-
-def probe() -> None:
-    """Use NVRTC, cuBLAS and cuSOLVER once. CuPy loads each late, and any may be missing."""
-    # The kernel writes over zeros, as a block from the pool may hold an earlier probe's answer.
-    ones = _cupy().zeros((2, 2), np.float32)
-    assign(ones, 1)
-    if not abs(float(_cupy().linalg.eigh(ones @ ones)[0][1]) - 4) < 1e-5:
-        raise RuntimeError("a test kernel gave a wrong result")
+    return [as_contiguous(array).reshape(-1) for array in arrays]
 
 
 def pair_elements(tensor: Any, pairs: Any) -> Any:
@@ -68,7 +59,7 @@ def pair_elements(tensor: Any, pairs: Any) -> Any:
 def pair_sums(elements: Any, slope: Any, curvature: Any) -> Any:
     _, count, k, width = elements.shape
     dtype = elements.dtype
-    arrays = [packed(a, dtype) for a in (elements, slope, curvature)]
+    arrays = [as_contiguous(a, dtype) for a in (elements, slope, curvature)]
     sums = _cupy().empty((2, count, k), dtype)
     _reduce("pair_sums", dtype, count * k, *arrays, np.int64(count * k), np.int64(width), sums)
     return sums
@@ -85,20 +76,6 @@ def rotate_pairs(tensor: Any, rotation: Any, pairs: Any, angles: Any) -> None:
     k, turn = m // 2, _packed(angles, pairs)
     _launch("rotate_tensor", *turn, m, width, tensor, size=count * k * k * width)
     _launch("rotate_columns", *turn, m, rotation, size=count * m * k)
-
-
-def segment_sums(values: Any, bounds: Any) -> Any:
-    width = values.shape[1]
-    out = _cupy().empty((len(bounds) - 1, width), values.dtype)
-    return _launch("segment_sums", *_packed(values, bounds), width, out)
-
-
-def weighted_sum(stack: Any, weights: Any) -> Any:
-    return fused(lambda stack, weights: (stack * weights).sum(0), stack, weights[:, None])
-
-
-def column_dots(left: Any, right: Any) -> Any:
-    return fused(lambda left, right: (left * right).sum(0), left, right)
 
 
 def scale_modes(
@@ -118,17 +95,22 @@ def cg_direction(
     largest: float,
 ) -> None:
     dtype, numbers = direction.dtype, map(np.float64, (relative, absolute, largest))
-    inputs = packed(residual, dtype), packed(preconditioned, dtype), np.int64(direction.size)
+    inputs = (
+        as_contiguous(residual, dtype),
+        as_contiguous(preconditioned, dtype),
+        np.int64(direction.size),
+    )
     with _in_place(dtype, state, direction) as outputs:
         _reduce("cg_direction", dtype, 1, *outputs, *inputs, *numbers)
 
 
 def cg_step(state: Any, step: Any, residual: Any, direction: Any, image: Any, bound: float) -> None:
     dtype = step.dtype
-    inputs = packed(direction, dtype), packed(image, dtype), np.int64(step.size), np.float64(bound)
+    inputs = (
+        as_contiguous(direction, dtype),
+        as_contiguous(image, dtype),
+        np.int64(step.size),
+        np.float64(bound),
+    )
     with _in_place(dtype, state, step, residual) as outputs:
         _reduce("cg_step", dtype, 1, *outputs, *inputs)
-
-
-def normal_noise(out: Any, offset: int) -> None:
-    _launch("normal_noise", np.uint64(offset), out)

@@ -2,6 +2,8 @@
 // GPU runs, one round at a time. The pairs of a round are disjoint, so turning them one after
 // another gives the same result.
 
+#include "../device/lanes.h"
+
 template <class T> INLINE T raised(T x, Index power) {
     T out = 1;
     for (Index k = 0; k < power; ++k) out *= x;
@@ -86,7 +88,7 @@ static void sweep_block(T* tensor, T* rotation, Index m, Index size, Index width
 // One tournament in each of `count` blocks, whose arrays are given in one of the two precisions.
 KERNEL sweep_blocks(float* tensor, float* rotation, double* tensor_doubles, double* rotation_doubles,
                     Index count, Index m, Index width, const Index* sizes, const Index* rounds,
-                    Index power, double sign, double flat, double* tally) {
+                    Index power, double sign, double flat) {
     each_element(count, [&](Index block) {
         auto sweep = [&](auto* tensor, auto* rotation) {
             sweep_block(tensor + block * m * m * width, rotation + block * m * m, m, sizes[block],

@@ -12,11 +12,20 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.formulas import assign, diagonal_of, fetch, fused, identity, joined, packed
-from gpuloc.device.linalg import SINGULAR, cholesky, eigh, highest_eigenvalue, solve_triangular
-from gpuloc.device.native import with_all_threads
-from gpuloc.device.panels import Panels, each_strip, multiply, multiply_to_panels
+from gpuloc.device import (
+    Array,
+    as_contiguous,
+    assign,
+    diagonal_of,
+    fetch,
+    fused,
+    identity,
+    joined,
+    namespace,
+    with_all_threads,
+)
+from gpuloc.linalg.dense import SINGULAR, cholesky, eigh, highest_eigenvalue, solve_triangular
+from gpuloc.linalg.panels import Panels, each_strip, multiply, multiply_to_panels
 
 # The rows of one block. A GPU takes more, as each block costs it launches and a wait.
 _BLOCK, _DEVICE_BLOCK = 512, 2048
@@ -71,11 +80,11 @@ class Factor:
 
     def _next_rows(self, matrix: Array, part: slice, shift: float) -> _Rows:
         size, width = len(matrix), part.stop - part.start
-        rows = packed(matrix[part, part.start :], copy=True)
+        rows = as_contiguous(matrix[part, part.start :], copy=True)
         for done in self._rows:
             sides = done.above(part), done.above(slice(part.start, size))
             multiply(*sides, self._error, scale=-1.0, onto=rows)
-        corner = packed(rows[:, :width], copy=True)
+        corner = as_contiguous(rows[:, :width], copy=True)
         fused(lambda d: d + shift, diagonal_of(corner), out=diagonal_of(corner))
         lower = cholesky(corner, overwrite=True, scales=matrix.diagonal()[part])
         unit = identity(namespace(matrix), width)
@@ -98,7 +107,7 @@ class Factor:
         transposed = self._transposed
 
         def one(part: slice) -> None:
-            own = self._substitute(packed(right[:, part], np.float64, copy=True))
+            own = self._substitute(as_contiguous(right[:, part], np.float64, copy=True))
             self._substitute(own, transposed)
             fused(lambda out, own: out + scale * own, out[:, part], own, out=out[:, part])
 
@@ -109,7 +118,7 @@ class Factor:
         out = right if overwrite else namespace(right).empty(right.shape)
 
         def one(part: slice) -> None:
-            own = packed(right[:, part], np.float64, copy=not overwrite)
+            own = as_contiguous(right[:, part], np.float64, copy=not overwrite)
             assign(out[:, part], self._substitute(own, transposed))
 
         each_strip(one, right)

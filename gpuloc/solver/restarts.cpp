@@ -1,6 +1,8 @@
 // Over-relaxed Jacobi sweeps of small blocks from 16 starts at once, one in each lane.
 // The blocks come to the host, so this source is built for the CPU alone.
 
+#include "../device/lanes.h"
+
 typedef Lanes<float> Starts;
 
 INLINE Starts raised(const Starts& x, Index power) {
@@ -20,7 +22,7 @@ INLINE void turn(float* first, float* second, const Starts& cosine, const Starts
 // (m, m, 16) is orbital i. `motion` (16) gets each start's largest tangent in the last sweep.
 KERNEL sweep_starts(float* tensor, float* rows, float* motion, Index m, Index width,
                     const Index* pairs, Index count, const float* relaxations, Index sweeps,
-                    Index power, double sign, double flat, double still, double* tally) {
+                    Index power, double sign, double flat, double still) {
     const Index cell = width * LANES;
     auto at = [&](Index i, Index j) { return tensor + (i < j ? i * m + j : j * m + i) * cell; };
     each_element(1, [&](Index) {

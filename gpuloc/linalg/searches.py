@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from gpuloc.device import native
-from gpuloc.device.arrays import Array, namespace
-from gpuloc.device.formulas import assign, fused, packed, scatter
+from gpuloc.device import Array, as_contiguous, assign, compiler, fused, namespace, scatter
 
 _TEAM = 512
 
@@ -15,15 +13,15 @@ def largest_in_rows(matrix: Array, count: int, own_first: bool = False) -> tuple
     They are compared in float32, and the earlier of two equal ones comes first. With `own_first`,
     the element on the diagonal counts as the largest.
     """
-    xp, matrix = namespace(matrix), packed(matrix, np.float32)
-    if not native.available("searches", matrix):
+    xp, matrix = namespace(matrix), as_contiguous(matrix, np.float32)
+    if not compiler.available("linalg/searches", matrix):
         if own_first:
             matrix = np.where(np.eye(*matrix.shape, dtype=np.bool), np.float32(3e38), matrix)
         columns = np.argsort(-matrix, axis=1, kind="stable")[:, :count].copy()
         return columns, np.take_along_axis(matrix, columns, 1)
     values, columns = (xp.empty((len(matrix), count), dtype) for dtype in (np.float32, np.int64))
     arguments = (matrix, *matrix.shape, count, own_first, values, columns)
-    native.launch("searches", "largest_in_rows", len(matrix), *arguments)
+    compiler.on_either("linalg/searches", "largest_in_rows", len(matrix), *arguments)
     return columns, values
 
 
@@ -33,8 +31,8 @@ def running_sums(values: Array) -> Array:
     if xp is np:
         return np.concatenate([[0], np.cumsum(values, dtype=np.int64)])
     out, totals = xp.empty(values.size + 1, np.int64), xp.empty(_TEAM, np.int64)
-    arguments = (packed(values, np.int64), values.size, totals, out)
-    native.launch("searches", "running_sums", _TEAM, *arguments, block=_TEAM)
+    arguments = (as_contiguous(values, np.int64), values.size, totals, out)
+    compiler.on_either("linalg/searches", "running_sums", _TEAM, *arguments, block=_TEAM)
     return out
 
 
@@ -45,7 +43,7 @@ def nonzero(mask: Array) -> Array:
         return np.flatnonzero(mask)
     places = running_sums(mask)
     out = xp.empty(int(places[-1]), np.int64)
-    scatter(out, places[:-1], xp.arange(mask.size), where=packed(mask).reshape(-1))
+    scatter(out, places[:-1], xp.arange(mask.size), where=as_contiguous(mask).reshape(-1))
     return out
 
 
@@ -70,7 +68,7 @@ def first_places(keys: list[Array], count: int) -> Array:
     For a number that none holds, that is the arrays' length.
     """
     xp = namespace(keys[0])
-    out, places = xp.empty(count, np.int32), packed(xp.arange(len(keys[0])), np.int32)
+    out, places = xp.empty(count, np.int32), as_contiguous(xp.arange(len(keys[0])), np.int32)
     assign(out, len(places))
     for own in keys:
         xp.minimum.at(out, own, places)

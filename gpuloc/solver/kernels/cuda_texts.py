@@ -77,17 +77,6 @@ ELEMENTWISE = {
         rotation[q] = c * y - s * x;
         """,
     ),
-    "segment_sums": Elementwise(
-        "raw T values, raw int64 bounds, int64 width",
-        "T out",
-        """
-        const long long column = i % width, segment = i / width;
-        T sum = 0;
-        for (long long row = bounds[segment]; row < bounds[segment + 1]; ++row)
-            sum += values[row * width + column];
-        out = sum;
-        """,
-    ),
     "scale_modes": Elementwise(
         "raw T source, raw T modes, raw T weights, raw int64 places, raw int64 mirrors, int64 p, "
         "bool add",
@@ -104,19 +93,6 @@ ELEMENTWISE = {
         }
         out[places[i]] = sum;
         out[mirrors[i]] = -sum;
-        """,
-    ),
-    "normal_noise": Elementwise(
-        "uint64 offset",
-        "T out",
-        """
-        unsigned long long bits = i * 0x9E3779B97F4A7C15ull + offset;
-        bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ull;
-        bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBull;
-        bits ^= bits >> 31;
-        const T high = (T(bits >> 32) + T(0.5)) / T(4294967296.0);
-        const T low = T(bits & 0xFFFFFFFFull) / T(4294967296.0);
-        out = sqrt(-2 * log(high)) * cos(T(6.283185307179586) * low);
         """,
     ),
 }

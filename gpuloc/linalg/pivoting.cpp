@@ -1,5 +1,7 @@
 // Factorizations with pivoting, which CuPy lacks. pivoting.py has the forms that call LAPACK.
 
+#include "../device/lanes.h"
+
 // The position of the first largest value, on every member. `best` has a place for each member.
 INLINE int largest(const double* values, int count, int* best) {
     int own = 0;
@@ -18,8 +20,7 @@ INLINE int largest(const double* values, int count, int* best) {
 // Each matrix is (chunks, rows, 16), and is used up. Its factor is (most, chunks × 16), with each
 // row divided by its pivot. `ranks` and `pivots` (most for each matrix) say what was found.
 KERNEL pivoted_qr(double* matrices, Index count, Index chunks, Index rows, Index most, double least,
-                  double* scratch, int* places, double* factors, Index* pivots, Index* ranks,
-                  double* tally) {
+                  double* scratch, int* places, double* factors, Index* pivots, Index* ranks) {
     const Index width = chunks * LANES;
     each_team(count, [&](Index team) {
         double *matrix = matrices + team * width * rows, *factor = factors + team * most * width;
@@ -59,7 +60,7 @@ KERNEL pivoted_qr(double* matrices, Index count, Index chunks, Index rows, Index
 // The first `count` pivots of the Cholesky factorization of `gram` (size, size).
 // `residual` begins as its diagonal, and `factor` (count, size) is room to work in.
 KERNEL cholesky_pivots(const double* gram, Index size, Index count, double* residual,
-                       double* factor, int* places, Index* pivots, double* tally) {
+                       double* factor, int* places, Index* pivots) {
     each_team(1, [&](Index) {
         for (Index k = 0; k < count; ++k) {
             const int pivot = largest(residual, size, places);

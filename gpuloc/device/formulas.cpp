@@ -1,6 +1,8 @@
 // One GPU kernel that evaluates any elementwise formula, and sums or searches its values.
 // formulas.py writes the programs. All values are held in float64, which is exact for indices too.
 
+#include "lanes.h"
+
 constexpr int MOST_AXES = 5, MOST_OPERANDS = 12, MOST_STEPS = 64, MOST_TEAM = 256;
 enum Type { FLOAT64, FLOAT32, INT64, INT32, INT16, BOOL };
 enum Reduction { NONE, SUM, MAX, MIN, ARGMAX };

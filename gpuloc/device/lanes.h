@@ -4,6 +4,8 @@
 // and on a GPU they are 16 neighbouring threads, each of which holds one number. Everything in a
 // kernel that is not a `Lanes` has the same value in all 16 lanes.
 
+#pragma once
+
 typedef long long Index;
 constexpr int LANES = 16;
 #define KERNEL extern "C" GLOBAL void
@@ -45,9 +47,6 @@ template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
     atomicAdd(target + first_lane(), value.part[0]);
 }
 INLINE void raise_to(float* target, float value) { atomicMax((int*)target, __float_as_int(value)); }
-INLINE void count_work(double* tally, double singles, double doubles) {
-    if (tally && !first_lane()) atomicAdd(tally, singles * LANES), atomicAdd(tally + 1, doubles * LANES);
-}
 
 #else
 
@@ -55,7 +54,6 @@ INLINE void count_work(double* tally, double singles, double doubles) {
 
 #include <algorithm>
 #include <atomic>
-#include <mutex>
 #include <thread>
 #include <vector>
 #ifdef __SSE2__
@@ -171,13 +169,6 @@ INLINE void raise_to(float* target, float value) {
     float held;
     __atomic_load(target, &held, __ATOMIC_RELAXED);
     while (held < value && !__atomic_compare_exchange(target, &held, &value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
-}
-// Adds multiply-adds for each lane to the benchmark's count, if one is being kept.
-INLINE void count_work(double* tally, double singles, double doubles) {
-    static std::mutex lock;
-    if (!tally) return;
-    std::lock_guard<std::mutex> held(lock);
-    tally[0] += singles * LANES, tally[1] += doubles * LANES;
 }
 
 #endif

@@ -6,7 +6,6 @@ Shapes: B blocks of m orbitals, k = m/2 pairs a round, F operators. Indices are 
 import math
 
 import numpy as np
-from scipy import sparse
 
 # The conjugate gradients keep (rᵀ M⁻¹ r, the goal for it, one of these) in a float64 `state`.
 STARTING, RUNNING, SOLVED, TRUNCATED, INDEFINITE = range(5)
@@ -61,23 +60,6 @@ def rotate_pairs(
     half = np.matmul(turn, tensor.reshape(count, m, m * width)).reshape(tensor.shape)
     np.matmul(turn[:, None], half, out=tensor)
     rotation[...] = rotation @ turn.transpose(0, 2, 1)
-
-
-def segment_sums(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Sums of the rows bounds[f] to bounds[f + 1] of `values` (rows, n), as (F, n)."""
-    rows = len(values)
-    ones = (np.ones(rows, values.dtype), np.arange(rows), bounds)
-    return sparse.csr_array(ones, shape=(len(bounds) - 1, rows)) @ values
-
-
-def weighted_sum(stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ_F stack[F, j, i] weights[F, i], as (n, n)."""
-    return np.einsum("fji,fi->ji", stack, weights)
-
-
-def column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Σ_j left[j, i] right[j, i], as (n,)."""
-    return np.einsum("ji,ji->i", left, right)
 
 
 def scale_modes(
@@ -147,15 +129,3 @@ def cg_step(
             length, state[2] = room, TRUNCATED
     step += length * direction
     residual -= length * image
-
-
-def normal_noise(out: np.ndarray, offset: int) -> None:
-    """Fill `out` with the Box-Muller transform of a SplitMix64 hash of each position."""
-    bits = np.arange(out.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(offset)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits ^= bits >> np.uint64(shift)
-        bits *= np.uint64(factor)
-    bits ^= bits >> np.uint64(31)
-    high = ((bits >> np.uint64(32)).astype(out.dtype) + 0.5) / 2**32
-    low = (bits & np.uint64(2**32 - 1)).astype(out.dtype) / 2**32
-    out.reshape(-1)[:] = np.sqrt(-2 * np.log(high)) * np.cos(2 * math.pi * low)

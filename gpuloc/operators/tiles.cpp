@@ -1,6 +1,8 @@
 // Products with operators that are stored as low-rank tiles. tiles.py describes the layout, and
 // has the NumPy forms.
 
+#include "../device/lanes.h"
+
 constexpr int SEGMENT = 32, PANEL = 4, MOST_RANK = 512, MOST_PRECISE_RANK = 128;
 
 struct Tile {
@@ -15,7 +17,7 @@ struct Tile {
 // For one segment of `values` (pairs, rank): the largest element from each panel on, how many
 // panels are kept in each precision, and its part in the tile's reach.
 KERNEL measure_segments(const double* values, const int* pairs, Index segments, Index panels,
-                        double least, float* tails, Index* counts, float* reach, double* tally) {
+                        double least, float* tails, Index* counts, float* reach) {
     each_element(segments, [&](Index segment) {
         const double* rows = values + segment * SEGMENT * panels * PANEL;
         float tail = 0;
@@ -44,7 +46,7 @@ INLINE void copy_segment(const double* rows, Index rank, const int* start, T* st
 }
 
 KERNEL pack_segments(const double* values, Index segments, Index panels, const int* starts,
-                     float* singles, double* doubles, double* tally) {
+                     float* singles, double* doubles) {
     each_element(segments, [&](Index segment) {
         const double* rows = values + segment * SEGMENT * panels * PANEL;
         copy_segment(rows, panels * PANEL, starts + segment, singles);
@@ -165,7 +167,7 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
                      const float* left, const double* left_doubles, const float* left_peaks,
                      const float* left_norms, const float* right, const double* right_doubles,
                      const float* right_peaks, const float* right_norms, double error,
-                     const double* errors, Index columns, double* out, double* tally) {
+                     const double* errors, Index columns, double* out) {
     each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
         Columns all_moments[MOST_GROUP];
@@ -217,7 +219,6 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
             expand(target, tile.far_doubles, width, moments.precise, moments.precise_rank);
             singles += moments.rank * width, doubles += moments.precise_rank * width;
         }
-        count_work(tally, singles, doubles);
     });
 }
 
@@ -255,7 +256,7 @@ constexpr float SURPRISE = 2, LEAST_GUESS = 0.02f;
 
 // The `peaks` and `norms` of panels whose columns are multiplied by `scales`.
 KERNEL scaled_peaks(const float* singles, const float* scales, Index chunks, Index blocks,
-                    float* peaks, float* norms, double* tally) {
+                    float* peaks, float* norms) {
     each_element(chunks * blocks, [&](Index item) {
         const float* own = scales + item / blocks * LANES;
         float norm = 0;
@@ -307,7 +308,7 @@ KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, 
                    const float* orbitals, const double* orbital_doubles, const float* peaks,
                    const float* norms, const float* weights, const double* weight_doubles,
                    const float* inverse_lengths, double margin,
-                   float* out, double* out_doubles, double* tally) {
+                   float* out, double* out_doubles) {
     each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
         const float threshold = margin;
@@ -353,6 +354,5 @@ KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, 
         }
         for (int member = 0; member < count; ++member)
             singles += all_strengths[member].rank * width, doubles += all_strengths[member].precise_rank * width;
-        count_work(tally, singles, doubles);
     });
 }
