@@ -53,7 +53,7 @@ KERNEL pivoted_qr(double* matrices, Index count, Index chunks, Index rows, Index
                 chosen[row] = matrix[(pivot / LANES * rows + row) * LANES + pivot % LANES];
             meet();
         }
-        if (!member()) ranks[team] = rank, count_work(tally, 0, 3. * rank * rows * chunks);
+        if (!member()) ranks[team] = rank;
     });
 }
 
@@ -75,6 +75,5 @@ KERNEL cholesky_pivots(const double* gram, Index size, Index count, double* resi
             }
             meet();
         }
-        if (!member()) count_work(tally, 0, 0.5 * count * count * size / LANES);
     });
 }

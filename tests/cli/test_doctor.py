@@ -77,7 +77,7 @@ def test_gpu4pyscfs_integrals_are_compared_with_pyscfs(capsys, monkeypatch, fact
 @pytest.mark.usefixtures("machine", "quick")
 @pytest.mark.parametrize("argv", [[], ["--device", "cuda:7"]])
 def test_a_broken_or_missing_gpu_that_was_wanted_fails(capsys, monkeypatch, argv):
-    monkeypatch.setattr("gpuloc.device.devices.probe", lambda cupy: 1 / 0)
+    monkeypatch.setattr("gpuloc.device.devices.probe", lambda _: 1 / 0)
     status, _, verdict = report(capsys, *argv)
     assert status == 1
     assert "FAILED to open the GPU" in verdict
