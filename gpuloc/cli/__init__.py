@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         status = 128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT)
         message = "interrupted" + "; the same command resumes" * bool(args and args.checkpoint)
     except Exception as error:
-        status = MISUSED if isinstance(error, UsageError | arguments.UsageError) else FAILED
+        status = MISUSED if isinstance(error, UsageError) else FAILED
         message = f"error: {_describe(error)}"
         if "--debug" in words:
             traceback.print_exc()

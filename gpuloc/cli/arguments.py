@@ -2,13 +2,11 @@
 
 import argparse
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
 import gpuloc
-from gpuloc.cli import output_options, prepare
-from gpuloc.errors import InputError
+from gpuloc.cli import output_options, parsing, prepare
+from gpuloc.cli.parsing import Parser
 from gpuloc.functionals import METHODS
 
 EXAMPLE = Path(gpuloc.__file__).with_name("data") / "acrolein.xyz"
@@ -32,51 +30,24 @@ examples:
   gpuloc 2dsx.pdb --html site.html
   gpuloc 2dsx.pdb --whole --scf xtb --around Fe --json site.json
   gpuloc prepare 2dsx.pdb --site Fe -o model.pdb
+  gpuloc compare oxidized.molden reduced.molden
+  gpuloc spins 6lk1.pdb --json spins.json
+  gpuloc batch *.molden --csv sites.csv
   gpuloc doctor          check the installation and the GPU
 
 exit status: 0 done, 1 error, 2 bad usage, 3 written but not a verified maximum"""
 
 
-class UsageError(InputError):
-    """The words of the command itself are wrong."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise UsageError(f"{message}; see {self.prog} --help")
-
-
-def _group(root: argparse.ArgumentParser, title: str) -> Callable[..., None]:
-    """A function `add(flags, value's name or None, help text)` that declares options."""
-    section = root.add_argument_group(title)
-
-    def add(flags: str, value: object, text: str, **more: object) -> None:
-        kind = {"metavar": value} if value else {"action": "store_true"}
-        section.add_argument(*flags.split(), help=text, **kind, **more)  # type: ignore[arg-type]
-
-    return add
-
-
-def _declare_state(add: Callable[..., None]) -> None:
-    add("--charge", "Q", "the total charge (the file's; derived for an entry; else 0)", type=int)
-    add("--spin", "2S", "the number of unpaired electrons (likewise)", type=int)
-
-
-def parser() -> argparse.ArgumentParser:
-    root = _Parser(
+def parser() -> Parser:
+    root = Parser(
         prog="gpuloc",
         usage="gpuloc INPUT [INPUT ...] [options]",
         description=_DESCRIPTION,
         epilog=_EPILOG,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-        add_help=False,
     )
     root.add_argument("inputs", nargs="*", help=argparse.SUPPRESS)
 
-    group = partial(_group, root)
-
-    add = group("localization")
+    add = root.group("localization")
     add("-m --method", "NAME", f"one of {', '.join(METHODS)} (npl)", default="npl")
     add(
         "--orbitals",
@@ -98,7 +69,7 @@ def parser() -> argparse.ArgumentParser:
     add("--structure", "FILE", "a PDB or mmCIF file that names the atoms, matched by geometry")
     add("--minimize", None, "minimize the functional instead")
 
-    add = group("search")
+    add = root.group("search")
     add("--starts", "N", "try N starts and keep the best (1)", type=int)
     add("--seed", "N", "of the random starts (0)", type=int)
     add("--start", "KIND", "the first start: auto (default), given or random")
@@ -107,30 +78,18 @@ def parser() -> argparse.ArgumentParser:
     add("--max-steps", "N", "for one start (500)", type=int)
     add("--solver", "KIND", "tournament (default) or sequential")
 
-    prepare.declare(group("model, for a PDB or mmCIF entry"))
+    prepare.declare(root.group("model, for a PDB or mmCIF entry"))
 
-    add = group("SCF, for a structure")
-    _declare_state(add)
-    add("--scf", "KIND", "dft (default), or xtb for GFN2-xTB in water", type=str.lower)
-    add("--xc", "NAME", "the functional, or hf (pbe)")
-    add("--basis", "NAME", "the basis, with its ECPs (def2-tzvp; def2-svp for a site)")
-    add("--dielectric", "EPS", "of a continuum in DFT (1, the vacuum; 10 for a site)", type=float)
-    add("--flip-spin", "ATOMS", "reverse these atoms' spin in the high-spin state of --spin")
-    add("--allow-long", None, "run a DFT job that is estimated to take over 12 hours")
+    parsing.declare_scf(root.group("SCF, for a structure"))
+    output_options.declare(root.group("output"))
 
-    output_options.declare(group("output"))
-
-    add = group("running")
-    add("--device", "NAME", "auto (default), cpu, cuda or cuda:N", default="auto", type=str.lower)
-    add("--max-memory", "SIZE", "such as 4GB; a bare number is MB (what is free)")
+    add = root.group("running")
+    parsing.declare_machine(add)
     add("--checkpoint", "FILE", "save as the run goes, and resume from it")
     add("--mpi", None, "share the operators among the ranks of mpirun")
     add("--example", None, "take the bundled acrolein as INPUT")
-    add("-q --quiet", None, "print only warnings and errors")
-    add("-v --verbose", None, "log what is done")
-    add("--debug", None, "show an error's traceback")
     add("--version", None, "print the version")
-    add("-h --help", None, "print this help")
+    parsing.declare_messages(add)
     return root
 
 
@@ -153,20 +112,17 @@ def parse(words: list[str], out: Callable[[str], None]) -> argparse.Namespace | 
     return args
 
 
-def prepare_parser() -> argparse.ArgumentParser:
-    root = _Parser(
+def prepare_parser() -> Parser:
+    root = Parser(
         prog="gpuloc prepare",
         usage="gpuloc prepare ENTRY [options]",
         description=_PREPARE_DESCRIPTION,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-        add_help=False,
     )
     root.add_argument("entry", nargs="?", help=argparse.SUPPRESS)
-    add = _group(root, "model")
+    add = root.group("model")
     prepare.declare(add)
-    _declare_state(add)
-    add = _group(root, "running")
+    parsing.declare_state(add)
+    add = root.group("running")
     add("-o --output", "FILE", "the model, as .pdb or .xyz; without it, the model is described")
     add("-q --quiet", None, "print only warnings and errors")
     add("--debug", None, "show an error's traceback")
