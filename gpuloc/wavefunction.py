@@ -35,6 +35,10 @@ class Wavefunction:
         noncanonical: for each set of orbitals, the columns between which the Fock matrix is not
             diagonal, as after a localization. Mixing them gives orbitals of unknown energy.
         active: for each set of orbitals, the columns of a CASSCF object's active space.
+        mixed: for each set of orbitals, the columns whose occupations may be only the diagonal
+            of the density matrix, because a localization mixed them. Natural orbitals have none.
+        spin_density: the eigenvectors (nao, k) and eigenvalues (k,) of the α density less the
+            β one, for a correlated, restricted state; None where the source has none.
     """
 
     mol: Any
@@ -47,6 +51,8 @@ class Wavefunction:
     partial: bool = False
     noncanonical: tuple[tuple[int, ...], ...] = ()
     active: tuple[tuple[int, ...], ...] = ()
+    mixed: tuple[tuple[int, ...], ...] = ()
+    spin_density: tuple[Any, Any] | None = None
 
     @property
     def unrestricted(self) -> bool:

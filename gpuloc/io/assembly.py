@@ -196,5 +196,6 @@ def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
     )
     repairs = contents.repairs + dialect.repairs + found.repairs
     notes = repairs + notes + found.notes
-    marks = {"partial": found.partial, "noncanonical": noncanonical}
+    mixed = noncanonical if localized else ()
+    marks = {"partial": found.partial, "noncanonical": noncanonical, "mixed": mixed}
     return wavefunction(mol, found.sets, contents.title, notes, **marks), repairs
