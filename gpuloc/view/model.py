@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pyscf.data import elements, radii
+from pyscf.data import elements
 from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
+from gpuloc import chemistry
 from gpuloc.atoms.basis import atomic_numbers
 from gpuloc.view.field import Array
 from gpuloc.view.surface import Surface
@@ -69,15 +70,12 @@ class Model:
 def build(mol: Any) -> Model:
     numbers = atomic_numbers(mol)
     coords = BOHR * mol.atom_coords()
-    covalent = BOHR * radii.COVALENT[np.minimum(numbers, len(radii.COVALENT) - 1)]
-    pairs = KDTree(coords).query_pairs(2 * covalent.max() + 0.4, output_type="ndarray")
-    length = np.linalg.norm(coords[pairs[:, 0]] - coords[pairs[:, 1]], axis=1)
-    bonded = (length < covalent[pairs].sum(axis=1) + 0.4) & (numbers[pairs] > 0).all(axis=1)
+    covalent = chemistry.covalent_radii(numbers)
     return Model(
         coords,
         np.where(numbers > 0, np.minimum(0.11 + 0.13 * covalent, 0.3), 0.0),
         tuple(_COLOURS.get(elements.ELEMENTS[z], _OTHER_COLOUR) for z in numbers),
-        pairs[bonded],
+        chemistry.bonds(numbers, coords),
     )
 
 

@@ -1,22 +1,18 @@
 """One HTML file that holds the table, the surfaces and the viewer's script. Lengths are in Å."""
 
-import base64
-import gzip
 import json
 import os
-from functools import cache
 from html import escape
-from importlib import metadata, resources
+from importlib import resources
 from itertools import cycle
 from string import Template
 from typing import Any
 
 import numpy as np
-from plotly.offline import get_plotlyjs
 from pyscf.data.nist import BOHR
 
 from gpuloc.analysis import summary, table
-from gpuloc.view import cartoon, grouping
+from gpuloc.view import cartoon, grouping, packing
 from gpuloc.view.model import LOBE_COLOURS, STICK_RADIUS, WHOLE_MOLECULE
 from gpuloc.view.staging import stage
 from gpuloc.view.subject import CURVE_COLOURS, Frame, Key, Subject
@@ -58,27 +54,6 @@ def _says_something(name: str, cells: list[Any]) -> bool:
     if name == "occ":
         return len(set(cells)) > 1
     return any(cell not in (None, "") for cell in cells)
-
-
-def _pack(vertices: np.ndarray, faces: np.ndarray, meshes: bytearray) -> dict[str, Any]:
-    """Append x, y, z on a 14-bit grid and the faces' corners, as differences, which pack well."""
-    origin = vertices.min(axis=0)
-    unit = float(np.ptp(vertices, axis=0).max()) / 2**14
-    start = len(meshes) // 4
-    for array in (np.round((vertices - origin) / unit), faces):
-        meshes += np.diff(array.T, prepend=0).astype("<i4").tobytes()
-    counts = {"vertices": len(vertices), "faces": len(faces)}
-    return {"origin": origin.tolist(), "unit": unit, "start": start, **counts}
-
-
-def _whole(coords: np.ndarray) -> dict[str, Any]:
-    offsets = coords - coords.mean(axis=0)
-    depth, up, _ = np.linalg.eigh(offsets.T @ offsets)[1].T
-    return {
-        "centre": coords.mean(axis=0).tolist(),
-        "radius": float(np.linalg.norm(offsets, axis=1).max()) + 1.5,
-        "rotation": np.array([np.cross(up, depth), up, depth]).tolist(),
-    }
 
 
 def _chains(subject: Subject, protein: str | os.PathLike[str] | None) -> list[np.ndarray]:
@@ -129,7 +104,9 @@ def _data(
     for key in subject.chosen:
         surfaces = [frame.surface(key, enclosed, resolution) for frame in subject.frames]
         for entry, surface in zip(frames, surfaces, strict=True):
-            lobes = [_pack(x.vertices, x.faces, meshes) | {"sign": x.sign} for x in surface.lobes]
+            lobes = [
+                packing.pack(x.vertices, x.faces, meshes) | {"sign": x.sign} for x in surface.lobes
+            ]
             entry["surfaces"][row_of[key]] = {"isovalue": surface.isovalue, "lobes": lobes}
         orbital = first.orbitals[key]
         site = next((sorted(atoms) for atoms in sites if orbital.atoms[0] in atoms), [])
@@ -150,11 +127,11 @@ def _data(
         "columns": [dict(zip(("name", "digits", "hint"), _COLUMNS[n], strict=True)) for n in kept],
         "frames": frames,
         "views": views,
-        "whole": _whole(np.vstack([first.model.coords, *chains])),
+        "whole": packing.whole_view(np.vstack([first.model.coords, *chains])),
         "first": row_of[subject.chosen[0] if path else grouping.opening(first, subject.chosen)],
         "groups": grouping.groups(first.analysis, [first.orbitals[key] for key in subject.listed]),
         "labelled": _labelled(first),
-        "backbone": _pack(*cartoon.mesh(chains), meshes) if chains else None,
+        "backbone": packing.pack(*cartoon.mesh(chains), meshes) if chains else None,
         "large": bool(chains or np.count_nonzero(first.model.radii) > WHOLE_MOLECULE),
         "enclosed": f"{100 * enclosed:g}%",
         "names": first.analysis.names,
@@ -205,33 +182,19 @@ def _findings(subject: Subject) -> str:
     return "".join(parts)
 
 
-def _encoded(raw: bytes) -> str:
-    return base64.b64encode(gzip.compress(raw, 6, mtime=0)).decode()
-
-
-@cache
-def _library() -> dict[str, str]:
-    """plotly.js, and its notice with the text of the licence, which a packed script would hide."""
-    script = get_plotlyjs()
-    notice = script[: script.find("*/") + 2] if script.startswith("/*") else ""
-    files = [f for f in metadata.files("plotly") or [] if ".dist-info" in f.parts[0]]
-    texts = [f.read_text("utf-8") for f in files if f.name.upper().startswith("LICENSE")]
-    return {"library": _encoded(script.encode()), "licence": escape("\n\n".join([notice, *texts]))}
-
-
 def html(subject: Subject, enclosed: float, protein: str | os.PathLike[str] | None = None) -> str:
     meshes = bytearray()
     content = _data(subject, enclosed, _chains(subject, protein), meshes)
     data = json.dumps(content, ensure_ascii=False, separators=(",", ":"))
     folder = resources.files(__package__)
     return Template((folder / "page.html").read_text("utf-8")).substitute(
-        _library(),
+        packing.library(),
         title=escape(" · ".join(filter(None, [subject.title, subject.heading]))),
         summary=_tags("p", [*subject.notes, *_summary(subject)]),
         findings=_findings(subject),
         # With no "<" in it, no label can end the element that holds the data.
         data=data.replace("<", "\\u003c"),
-        meshes=_encoded(bytes(meshes)),
+        meshes=packing.encoded(bytes(meshes)),
         scene=(folder / "scene.js").read_text("utf-8"),
         script=(folder / "page.js").read_text("utf-8"),
     )

@@ -63,7 +63,7 @@ function ballsAndSticks(data, frame, shown, shrink) {
   return [...traces.values()];
 }
 
-// The inverse of page.py's `_pack`: six runs of 32-bit differences.
+// The inverse of packing.py's `pack`: six runs of 32-bit differences.
 function packedTrace(colour, meshes, lobe) {
   const trace = mesh(colour);
   let at = lobe.start;
