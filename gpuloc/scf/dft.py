@@ -21,10 +21,10 @@ from pyscf.dft import gen_grid, libxc, numint
 from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import format_size, free_host_memory
-from gpuloc.device.scf_package import scf_package
 from gpuloc.errors import DeviceError, GpulocError, InputError, MemoryLimitError
 from gpuloc.scf import broken_symmetry, continuum, guesses, ions
 from gpuloc.scf.job import Method, Progress, Solution, build_molecule
+from gpuloc.scf.package import scf_package
 from gpuloc.wavefunction import Wavefunction
 
 log = logging.getLogger(__name__)
