@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.analysis.axial import by_projection
-from gpuloc.analysis.integrals import moments
+from gpuloc.analysis.integrals import Integrals
 from gpuloc.analysis.records import Axial, Character, Orbital
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import EMPTY, OrbitalSet
@@ -34,14 +34,17 @@ def _known(value: float) -> float | None:
 class Classifier:
     """Describes the orbitals of one molecule."""
 
-    def __init__(self, mol: Any, minimal: Reference, skeleton: Skeleton, contact: Any) -> None:
-        self._mol, self._minimal, self._skeleton, self._contact = mol, minimal, skeleton, contact
+    def __init__(
+        self, integrals: Integrals, minimal: Reference, skeleton: Skeleton, contact: Any
+    ) -> None:
+        self._integrals, self._minimal, mol = integrals, minimal, integrals.mol
+        self._skeleton, self._contact = skeleton, contact
         edges = np.searchsorted(minimal.atoms, np.arange(mol.natm + 1))
         self._rows = [slice(edges[a], edges[a + 1]) for a in range(mol.natm)]
 
     def describe(self, orbitals: OrbitalSet) -> list[Orbital]:
-        centres, spreads = moments(self._mol, orbitals.coeff)
-        slots, size = 4 * self._minimal.atoms + self._minimal.l, 4 * self._mol.natm
+        centres, spreads = self._integrals.moments(orbitals.coeff)
+        slots, size = 4 * self._minimal.atoms + self._minimal.l, 4 * len(self._rows)
         described = []
         for i, vector in enumerate(np.ascontiguousarray(orbitals.amplitudes.T)):
             weights = np.bincount(slots, vector**2, minlength=size).reshape(-1, 4)

@@ -14,10 +14,12 @@ from gpuloc.analysis import (
 )
 from gpuloc.analysis.amplitudes import Projector
 from gpuloc.analysis.classify import Classifier
+from gpuloc.analysis.integrals import Integrals
 from gpuloc.analysis.report import Analysis
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.atoms.minimal import reference
-from gpuloc.errors import InputError
+from gpuloc.device import Device, select
+from gpuloc.errors import DeviceError, InputError
 from gpuloc.io.saving import saved_method
 from gpuloc.result import Result
 from gpuloc.wavefunction import Wavefunction
@@ -34,10 +36,28 @@ def describe(localized: Any, extra: Iterable[int] = ()) -> Analysis:
     mol = localized.mol
     if mol is None:
         raise InputError("these orbitals have no molecule, so they can't be described")
+    results = [block.result for block in localized.blocks] if is_state else [localized]
+    with _device_of(results) as device:
+        return _describe(localized, is_state, extra, Integrals(mol, device))
+
+
+def _device_of(results: list[Any]) -> Device:
+    """Where the orbitals were localized; the CPU if that GPU is not to be had any more."""
+    names = [result.device for result in results if isinstance(result, Result)]
+    try:
+        return select(max(names, default="cpu"))
+    except DeviceError:
+        return Device()
+
+
+def _describe(
+    localized: Any, is_state: bool, extra: Iterable[int], integrals: Integrals
+) -> Analysis:
+    mol = localized.mol
     wfn = localized.wavefunction if is_state else localized
     skeleton = Skeleton(mol, getattr(wfn, "sites", None))
     minimal = reference(mol)
-    project = Projector(mol, minimal)
+    project = Projector(integrals, minimal)
     contact = minimal.overlap * (minimal.atoms != minimal.atoms[:, None])
     if is_state:
         source, method = sources.from_state(localized, minimal, project), localized.method
@@ -56,7 +76,7 @@ def describe(localized: Any, extra: Iterable[int] = ()) -> Analysis:
     spins = [None if density is None else counted.get(density) for density in source.densities]
     densities = [d for d in source.densities if d] if all(source.densities) else None
 
-    classifier = Classifier(mol, minimal, skeleton, contact)
+    classifier = Classifier(integrals, minimal, skeleton, contact)
     described = [o for orbitals in source.sets for o in classifier.describe(orbitals)]
     vectors = [vector for orbitals in source.sets for vector in orbitals.amplitudes.T]
     orbitals, frames = metal_orbitals.named(
@@ -75,8 +95,10 @@ def describe(localized: Any, extra: Iterable[int] = ()) -> Analysis:
         unrestricted=unrestricted,
         notes=tuple(dict.fromkeys(source.notes)),
         atoms=atoms,
-        bonds=populations.bonds(densities, minimal, skeleton) if densities else (),
+        bonds=populations.bonds(densities, minimal, skeleton, integrals.device)
+        if densities
+        else (),
         ligands=bound,
         residues=populations.residues(atoms, skeleton),
-        magnetic_pairs=magnetic.pairs(mol, *determinants, minimal) if determinants else (),
+        magnetic_pairs=magnetic.pairs(integrals, *determinants, minimal) if determinants else (),
     )

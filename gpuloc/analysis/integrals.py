@@ -1,67 +1,52 @@
-"""One-electron integrals over orbitals, in time that grows as the square of a protein's size.
+"""One-electron integrals over orbitals, on the device where they were localized.
 
-No matrix over all AOs is ever held. It is made in strips, without the distant pairs of shells.
+No matrix over all AOs is ever held. The engine's kernels make it one slab at a time.
 """
 
-from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import gto
-from scipy.spatial.distance import cdist
 
-_SHELLS_PER_STRIP = 48
-_DECAY = 25.0  # Pairs of shells whose product is below exp(−25) everywhere are left out.
-_VANISHES = 1e-5
+from gpuloc.device import Array, Device, to_host, with_all_threads
+from gpuloc.integrals import moments
+from gpuloc.integrals.shells import Shells
 
-
-def _strips(
-    mol: Any, names: Sequence[str], origin: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """(rows, columns, values (components, rows, columns)) of the symmetric matrices `names`.
-
-    A strip begins at the diagonal. Its values beyond the diagonal block are doubled, to stand for
-    those on the other side too, so that the strips add up to a matrix with the right quadratic
-    form.
-    """
-    offsets = mol.ao_loc_nr()
-    centres = mol.atom_coords()[mol._bas[:, gto.ATOM_OF]]
-    widths = np.array([1 / mol.bas_exp(shell).min() for shell in range(mol.nbas)])
-    part = mol.copy(deep=False)
-    part._env = mol._env.copy()
-    part.set_common_origin(origin)
-    for start in range(0, mol.nbas, _SHELLS_PER_STRIP):
-        stop = min(start + _SHELLS_PER_STRIP, mol.nbas)
-        squares = cdist(centres[start:stop], centres[start:], "sqeuclidean")
-        near = (squares < _DECAY * (widths[start:stop, None] + widths[start:])).any(axis=0)
-        part._bas = mol._bas[start:][near]
-        columns = offsets[start] + np.flatnonzero(np.repeat(near, np.diff(offsets[start:])))
-        size, shells = offsets[stop] - offsets[start], (0, stop - start, 0, int(near.sum()))
-        values = np.concatenate(
-            [part.intor(name, shls_slice=shells).reshape(-1, size, len(columns)) for name in names]
-        )
-        values[:, :, size:] *= 2
-        yield slice(offsets[start], offsets[stop]), columns, values
+# In a large basis, the integrals over orbitals are good to this.
+_ERROR = 1e-7
+_BATCH = 64_000_000
 
 
-def moments(mol: Any, mo_coeff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """<r> (n, 3) in bohr and <r²> − <r>² (n,) in bohr², for orbitals (nao, n)."""
-    origin = mol.atom_coords().mean(axis=0)
-    sums = np.zeros((5, mo_coeff.shape[1]))
-    for rows, columns, values in _strips(mol, ("int1e_ovlp", "int1e_r", "int1e_r2"), origin):
-        # Most localized orbitals vanish on a strip's own functions, and add nothing to it.
-        present = np.flatnonzero(np.abs(mo_coeff[rows]).max(axis=0) > _VANISHES)
-        products = values.reshape(-1, len(columns)) @ mo_coeff[columns].take(present, axis=1)
-        products = products.reshape(*values.shape[:2], len(present))
-        sums[:, present] += np.einsum("xpi,pi->xi", products, mo_coeff[rows, present])
-    first, second = sums[1:4].T / sums[0, :, None], sums[4] / sums[0]
-    return first + origin, second - (first**2).sum(axis=1)
+class Integrals:
+    """For coefficients (nao, n) on the host, in the order of the AOs of `mol`."""
 
+    def __init__(self, mol: Any, device: Device | None = None) -> None:
+        self.mol, self.device = mol, device or Device()
+        self.error = _ERROR * (mol.nao > moments.SCREENED_AOS)
 
-def overlap_times(mol: Any, coeff: np.ndarray) -> np.ndarray:
-    """S C, for C (nao, k)."""
-    product = np.zeros_like(coeff)
-    for rows, columns, (values,) in _strips(mol, ("int1e_ovlp",), np.zeros(3)):
-        product[rows] += values @ coeff[columns] / 2
-        product[columns] += values.T @ coeff[rows] / 2
-    return product
+    @cached_property
+    def shells(self) -> Shells:
+        return Shells.of(self.mol, self.device)
+
+    def put(self, coeff: np.ndarray) -> Array:
+        """The coefficients on the device, in the engine's order of AOs."""
+        return self.device.put(coeff).take(self.device.put(self.shells.order), axis=0)
+
+    def moments(self, coeff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """<r> (n, 3) in bohr and <r²> − <r>² (n,) in bohr²."""
+        with with_all_threads(self.device.xp):
+            sums = to_host(moments.diagonals(self.shells, self.put(coeff), self.error, _BATCH))
+        first, second = sums[1:4].T / sums[0, :, None], sums[4] / sums[0]
+        return first + self.shells.origin, second - (first**2).sum(axis=1)
+
+    def overlap_times(self, coeff: np.ndarray) -> np.ndarray:
+        """S C."""
+        product = moments.overlaps(self.shells, self.shells, self.put(coeff), self.error, _BATCH)
+        return to_host(product)[np.argsort(self.shells.order)]
+
+    def overlaps_with(self, other: Any, coeff: np.ndarray) -> Array:
+        """On the device, the orbitals' overlaps with the AOs of another basis on the same atoms."""
+        shells = self.shells.alike(other)
+        with with_all_threads(self.device.xp):
+            found = moments.overlaps(self.shells, shells, self.put(coeff), 10 * self.error, _BATCH)
+        return found.take(self.device.put(np.argsort(shells.order)), axis=0)

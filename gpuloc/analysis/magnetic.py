@@ -5,11 +5,9 @@ orbitals: each α one overlaps just one β one. Most pairs overlap by nearly 1, 
 The others hold the electrons that are coupled antiferromagnetically.
 """
 
-from typing import Any
-
 import numpy as np
 
-from gpuloc.analysis.integrals import overlap_times
+from gpuloc.analysis.integrals import Integrals
 from gpuloc.analysis.records import MAGNETIC, MagneticPair
 from gpuloc.analysis.sources import Determinant
 from gpuloc.atoms.minimal import Reference
@@ -46,7 +44,7 @@ def _leading(
 
 
 def pairs(
-    mol: Any, alpha: Determinant, beta: Determinant, minimal: Reference
+    integrals: Integrals, alpha: Determinant, beta: Determinant, minimal: Reference
 ) -> tuple[MagneticPair, ...]:
     """The pairs of corresponding orbitals that overlap less than `MAGNETIC`, the least first."""
     major, minor = sorted((alpha, beta), key=lambda spin: -len(spin.columns))
@@ -55,7 +53,7 @@ def pairs(
     basis = np.eye(len(minor.columns))
     if len(basis) > _MOST_EXACT:
         basis = _candidates(major.amplitudes, minor.amplitudes)
-    overlaps = major.coeff.T @ overlap_times(mol, minor.coeff[:, minor.columns] @ basis)
+    overlaps = major.coeff.T @ integrals.overlap_times(minor.coeff[:, minor.columns] @ basis)
     left, values, right = np.linalg.svd(overlaps[major.columns], full_matrices=False)
     found: list[MagneticPair] = []
     for k in np.flatnonzero(values < MAGNETIC)[::-1]:

@@ -20,6 +20,7 @@ from gpuloc.analysis.records import Atom, Bond, Residue
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import Density
 from gpuloc.atoms.minimal import Reference
+from gpuloc.device import Device, to_host
 
 _LISTED = 0.1  # The least order for two atoms to be listed, unless one is the other's ligand.
 _REACH = 7.0  # bohr; atoms farther apart are not tried.
@@ -57,7 +58,9 @@ def residues(atoms: Sequence[Atom], skeleton: Skeleton) -> tuple[Residue, ...]:
     )
 
 
-def bonds(densities: Sequence[Density], minimal: Reference, skeleton: Skeleton) -> tuple[Bond, ...]:
+def bonds(
+    densities: Sequence[Density], minimal: Reference, skeleton: Skeleton, device: Device
+) -> tuple[Bond, ...]:
     """In the order of the atoms. P is made one neighbourhood at a time, and never whole."""
     coords, owners = skeleton.coords, minimal.atoms
     edges = np.searchsorted(owners, np.arange(len(coords) + 1))
@@ -65,13 +68,15 @@ def bonds(densities: Sequence[Density], minimal: Reference, skeleton: Skeleton) 
     if len(owners) > MOST_IAOS:
         # At this size the amplitudes were made in single precision, which is twice as fast.
         factors = [factor.astype(np.float32) for factor in factors]
+    factors = [device.put(factor) for factor in factors]
     metals = np.flatnonzero(skeleton.is_metal).tolist()
     wanted = {(min(m, a), max(m, a)) for m in metals for a in skeleton.ligands(m)}
     found, present = [], np.unique(owners)
     for group in map(np.sort, compact_groups(coords, present) if len(present) else ()):
         near = present[KDTree(coords[group]).query(coords[present])[0] < _REACH]
         rows, columns = (np.flatnonzero(np.isin(owners, part)) for part in (group, near))
-        density = np.array([x[rows] @ x[columns].T for x in factors]) * (4 / len(factors)) ** 0.5
+        blocks = [x[device.put(rows)] @ x[device.put(columns)].T for x in factors]
+        density = np.array([to_host(block) for block in blocks]) * (4 / len(factors)) ** 0.5
         tops, lefts = np.searchsorted(owners[rows], group), np.searchsorted(owners[columns], near)
         orders = np.add.reduceat(np.add.reduceat((density**2).sum(axis=0), tops), lefts, axis=1)
         listed = orders >= _LISTED

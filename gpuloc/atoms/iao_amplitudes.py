@@ -16,12 +16,12 @@ import numpy as np
 
 from gpuloc.atoms.iao import LEAST_WEIGHT
 from gpuloc.atoms.minimal import reference
-from gpuloc.device import Array, fused, identity, namespace
+from gpuloc.device import Array, namespace
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 from gpuloc.linalg import Panels, column_dots, multiply
 from gpuloc.linalg.factorization import Factor, inverse_root_times
-from gpuloc.linalg.passes import with_transpose
+from gpuloc.linalg.transpose import with_transpose
 
 # The amplitudes must keep each orbital's norm to within this. If not, a matrix was nearly singular.
 _NORM_ERROR = 1e-7
@@ -60,7 +60,7 @@ def iao_amplitudes(
         del projected
 
         # Printed coefficients are not quite orthonormal, and the formulas need that they are.
-        if _largest_difference(gram, identity(xp, len(gram))) > 1e-10:
+        if _largest_difference(gram, xp.eye(len(gram))) > 1e-10:
             factor = factorized(gram)
             overlaps, within = factor.forward(overlaps.T).T, factor.forward(within)
 
@@ -78,7 +78,7 @@ def iao_amplitudes(
         del factor, weights
         product(images, images, scale=-1.0, onto=metric, symmetric=True)
         del images
-        mixed = Panels.of(fused(lambda w, t: w - 0.5 * t, polarized, overlaps).T)
+        mixed = Panels.of((polarized - 0.5 * overlaps).T)
         overlaps = Panels.of(overlaps.T)
         mixed = product(overlaps, mixed)
         del overlaps
@@ -94,4 +94,4 @@ def iao_amplitudes(
 
 
 def _largest_difference(first: Array, second: Array) -> float:
-    return float(fused(lambda a, b: abs(a - b).max(), first, second))
+    return float(abs(first - second).max())

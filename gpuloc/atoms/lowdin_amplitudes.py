@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuloc.atoms.basis import ao_atoms
 from gpuloc.atoms.lowdin import tiered_functions
-from gpuloc.device import Array, as_contiguous, joined, to_host
+from gpuloc.device import Array, as_contiguous, to_host
 from gpuloc.integrals.shells import Shells
 from gpuloc.linalg import Panels, multiply
 from gpuloc.linalg.factorization import Factor, inverse_root_times
@@ -45,4 +45,4 @@ def lowdin_amplitudes(
                 multiply(inside, shares, accuracy, scale=-1.0, onto=overlaps)
     except np.linalg.LinAlgError:
         return None
-    return joined(found), ao_atoms(mol)[order]
+    return np.concatenate(found), ao_atoms(mol)[order]

@@ -6,9 +6,10 @@ import platform
 import re
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
-from importlib import metadata
+from importlib import metadata, resources
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ from gpuloc.solver.kernels import cpu, cuda, samples
 
 # Each returns a line of detail, or raises.
 Check = Callable[[], str]
-_PACKAGES = re.compile(r"numpy|scipy|pyscf|cupy.*|gpu4pyscf.*|cuda-toolkit|nvidia-cuda-nvrtc.*")
+_PACKAGES = re.compile(
+    r"numpy|scipy|pyscf|biotite|hydride|cupy.*|gpu4pyscf.*|cuda-toolkit|nvidia-cuda-nvrtc.*"
+)
 _AGREEMENT = 1e-9
 
 
@@ -148,6 +151,7 @@ def _checks(device: Device) -> Iterator[tuple[str, Check]]:
     if device.is_gpu:
         yield "npl, 153 orbitals", partial(_functional, device, "npl", _many_orbitals)
     yield "boys against PySCF", partial(_spread, device)
+    yield "prepare", _prepare
 
 
 def _timed(device: Device, work: Callable[[], Any]) -> tuple[Any, str]:
@@ -213,6 +217,16 @@ def _spread(device: Device) -> str:
     result = gpuloc.localize(mol, orbitals, method="boys", device=device.name)
     assert result.spread is not None
     return _within(abs(result.spread - lo.Boys(mol, result.mo_coeff).cost_function()), _AGREEMENT)
+
+
+def _prepare() -> str:
+    """This needs biotite and hydride, which work together only in some versions."""
+    with resources.as_file(resources.files("gpuloc") / "data" / "iron-site.pdb") as path:
+        model = gpuloc.prepare(path)
+    found = Counter(model.symbols)
+    if found != {"Fe": 1, "S": 4, "C": 8, "H": 20}:
+        raise MismatchError(f"the model of Fe(SEt)4 has {dict(found)}")
+    return f"a site of {len(model.symbols)} atoms, with its hydrogens"
 
 
 def _integrals(device: Device) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 import gpuloc
 from gpuloc.cli.doctor_model import peptide_cluster
 from gpuloc.device import Device
+from gpuloc.device.profile import kernel_seconds
 from gpuloc.device.threads import thread_count
 from gpuloc.errors import GpulocError
 from gpuloc.result import Result
@@ -21,6 +22,7 @@ from gpuloc.result import Result
 DEFAULT_ATOMS = 432
 BASIS = "def2-SVP"
 _AGREEMENT = 1e-9
+_HEAVIEST = 10
 
 
 def processor() -> str:
@@ -50,8 +52,17 @@ def stages(device: Device, atoms: int) -> Iterator[tuple[str, Callable[[], str]]
         # The result comes back to the host, so the GPU has finished when this returns.
         result = results[place.name] = gpuloc.localize(mol, orbitals, device=place.name)
         seconds = time.perf_counter() - begin
-        phases = ", ".join(f"{phase} {spent:.1f}" for phase, spent in result.timings.items())
+        phases = ", ".join(f"{phase} {spent:.2f}" for phase, spent in result.timings.items())
         return f"{seconds:.1f} s ({phases}), L = {result.value:.6f}"
+
+    def profile() -> str:
+        rows = kernel_seconds(lambda: gpuloc.localize(*job(), device=device.name))
+        lines = [
+            f"{'':8}{name:<27}{1e3 * spent:9.1f} ms in {count:,} launches"
+            for name, spent, count in rows[:_HEAVIEST]
+        ]
+        total = sum(spent for _, spent, _ in rows)
+        return "\n".join([f"{total:.2f} s in all, without cuBLAS, cuSOLVER and CuPy's own", *lines])
 
     def compare() -> str:
         if len(results) < 2:
@@ -62,6 +73,7 @@ def stages(device: Device, atoms: int) -> Iterator[tuple[str, Callable[[], str]]
     if device.is_gpu:
         yield f"npl on {device.name}, first run", lambda: run(device)
         yield f"npl on {device.name}", lambda: run(device)
+        yield "heaviest kernels", profile
     yield "npl on cpu", lambda: run(Device())
     if device.is_gpu:
         yield "agreement", compare

@@ -20,7 +20,6 @@ from gpuloc.device.arrays import (
 )
 from gpuloc.device.compiler import with_all_threads
 from gpuloc.device.devices import Device, select
-from gpuloc.device.formulas import assign, fused, gather, identity, joined, put_rows, scatter
 from gpuloc.device.memory import Budget
 from gpuloc.device.threads import threads_for
 
@@ -33,19 +32,12 @@ __all__ = [
     "aligned_empty",
     "aligned_zeros",
     "as_contiguous",
-    "assign",
     "beside",
     "diagonal_of",
     "fetch",
-    "fused",
-    "gather",
-    "identity",
-    "joined",
     "like",
     "namespace",
     "ordered_map",
-    "put_rows",
-    "scatter",
     "select",
     "sync_interval",
     "take",

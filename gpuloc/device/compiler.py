@@ -25,6 +25,7 @@ from typing import Any
 import numpy as np
 
 from gpuloc.device.arrays import Array, address, namespace
+from gpuloc.device.profile import launched
 from gpuloc.device.threads import serial_blas, thread_count
 
 logger = logging.getLogger(__name__)
@@ -32,10 +33,11 @@ logger = logging.getLogger(__name__)
 PACKAGE = Path(__file__).resolve().parents[1]
 # -ffast-math would change the rounding mode of the whole process, so its parts are named.
 HOST_FLAGS = (
-    "-DGPULOC_HOST -std=c++17 -O3 -fno-math-errno -fno-trapping-math -ffinite-math-only "
+    "-std=c++17 -O3 -fno-math-errno -fno-trapping-math -ffinite-math-only "
     "-fno-signed-zeros -ffp-contract=fast -fno-strict-aliasing -Wall -Wextra -shared -fPIC -pthread"
 )
 _TYPES = {"double": np.float64, "float": np.float32, "int": np.int32, "Index": np.int64}
+_C_NAMES: dict[Any, str] = {np.dtype(kind): name for name, kind in _TYPES.items()}
 _INCLUDE = re.compile(r'^#include "(.+)"\n', re.MULTILINE)
 
 
@@ -103,7 +105,7 @@ def launch(
     block: int,
     *arguments: Any,
     shared_bytes: int = 0,
-    **macros: int | str,
+    **macros: int | np.dtype,
 ) -> None:
     """Start a kernel of `source`.cu on the current GPU, without waiting for it.
 
@@ -111,25 +113,15 @@ def launch(
         grid, block: the number of blocks, along up to three axes, and of threads in each.
         arguments: as for `run`.
         macros: definitions for the preprocessor. Each set of them is compiled when first used,
-            and a parameter's type may be one of them.
+            and a dtype stands for its type in C, which a parameter may then have.
     """
     grid = grid if isinstance(grid, tuple) else (grid,)
     if all(grid):
-        cupy, defined = sys.modules["cupy"], tuple(macros.items())
+        cupy = sys.modules["cupy"]
+        defined = tuple((key, _C_NAMES.get(value, value)) for key, value in macros.items())
         passed = _checked(cupy, _parameters(f"{source}.cu", name, defined), name, arguments)
         kernel = _cuda_function(f"{source}.cu", name, defined, cupy.cuda.runtime.getDevice())
-        kernel(grid, (block,), passed, shared_mem=shared_bytes)
-
-
-def on_either(source: str, name: str, threads: int, *arguments: Any, block: int = 128) -> None:
-    """Run a kernel of `source`.cpp, which has no `.cu` form yet, on its first array's device."""
-    xp = namespace(next(a for a in arguments if hasattr(a, "flags") and a.ndim))
-    if threads and xp is np:
-        run(source, name, *arguments)
-    elif threads:
-        passed = _checked(xp, _parameters(f"{source}.cpp", name), name, arguments)
-        kernel = _cuda_function(f"{source}.cpp", name, (), xp.cuda.runtime.getDevice())
-        kernel((-(-threads // block),), (block,), passed)
+        launched(name, kernel, grid, (block,), passed, shared_mem=shared_bytes)
 
 
 @cache

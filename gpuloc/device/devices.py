@@ -27,6 +27,8 @@ _MEND = (
     "check that nvidia-smi works, that one CuPy alone is installed and that it matches the "
     'driver: pip install ".[cuda12]" or ".[cuda13]" in a clone of gpuloc'
 )
+# A CUDA context comes with stacks of this many bytes.
+_CONTEXT_STACK = 1024
 # cudaErrorInsufficientDriver is also what a machine with no driver at all reports.
 _NO_DRIVER, _NO_DEVICE = 35, 100
 # The status by which each of CUDA's libraries reports that an allocation of its own failed.
@@ -48,7 +50,7 @@ class Device:
         self.name = f"cuda:{index}" if self.is_gpu else "cpu"
         self._entered: list[ExitStack] = []
         self._sharers = 1
-        # The bytes that this process' pool may hold of a GPU that it shares; 0 is any number.
+        # The bytes that this process' pool may hold of the GPU; 0 is any number.
         self._quota = 0
 
     def __enter__(self) -> "Device":
@@ -81,9 +83,24 @@ class Device:
         if self.is_gpu and self._sharers > 1:
             with self:
                 held = self.xp.get_default_memory_pool().total_bytes()
-                self._quota = max(1, held + self.xp.cuda.runtime.memGetInfo()[0] // self._sharers)
+                self.hold_at_most(held + self.xp.cuda.runtime.memGetInfo()[0] // self._sharers)
         # No rank may allocate until all have measured.
         allgather(None)
+
+    def hold_at_most(self, size: int) -> None:
+        """Limit CuPy's pool, with the blocks that it caches, whenever this device is entered."""
+        self._quota = max(1, min(size, self._quota or size))
+
+    def stack_reserve(self, stack: int) -> int:
+        """The bytes that the driver takes, outside the pool, for kernels with so large a stack.
+
+        It reserves a stack for every thread that the card can hold at once.
+        """
+        if not self.is_gpu or stack <= _CONTEXT_STACK:
+            return 0
+        card = self.xp.cuda.Device(self.index).attributes
+        threads = card["MultiProcessorCount"] * card["MaxThreadsPerMultiProcessor"]
+        return int((stack - _CONTEXT_STACK) * threads)
 
     def keep_pooled(self) -> None:
         """Suspend GPU4PySCF's allocator for as long as this device is current.
@@ -118,8 +135,16 @@ class Device:
             return int(max(0, min(free, limit - pool.used_bytes())) if limit else free)
 
     def memory_in_use(self) -> int:
-        """Bytes that count against a user's limit already: on the host, all of this process'."""
-        return 0 if self.is_gpu else resident_memory()
+        """The bytes that this process holds already, which count against a user's limit."""
+        if not self.is_gpu:
+            return resident_memory()
+        with self:
+            return int(self.xp.get_default_memory_pool().used_bytes())
+
+    def with_others(self) -> list["Device"]:
+        """Every GPU that CUDA shows this process, if this is one; otherwise the CPU."""
+        count = self.xp.cuda.runtime.getDeviceCount() if self.is_gpu else 0
+        return [Device(self.xp, index) for index in range(count)] or [self]
 
     def release(self) -> None:
         """Hand cached blocks back to the driver."""

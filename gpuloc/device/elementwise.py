@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from gpuloc.device.profile import launched
+
 
 @dataclass(frozen=True)
 class Elementwise:
@@ -24,7 +26,7 @@ class Elementwise:
         return sys.modules["cupy"].ElementwiseKernel(*texts, f"gpuloc_{self.name}")
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self._kernel(*arguments, **options)
+        return launched(self.name, self._kernel, *arguments, **options)
 
 
 @dataclass(frozen=True)
@@ -41,4 +43,4 @@ class Sum:
         return sys.modules["cupy"].ReductionKernel(*texts, f"gpuloc_{self.name}")
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        return self._kernel(*arguments, **options)
+        return launched(self.name, self._kernel, *arguments, **options)

@@ -103,8 +103,11 @@ class Budget:
     source: str
 
     @classmethod
-    def plan(cls, free: int, used: int, limit: int | None, place: str) -> "Budget":
-        """From the bytes `free` on device `place`, and the user's `limit` on `used` and the job."""
+    def plan(cls, free: int, used: int, limit: int | None, place: str, stacks: int = 0) -> "Budget":
+        """From the bytes `free` on device `place`, and the user's `limit` on `used` and the job.
+
+        A GPU's driver will take `stacks` of them for the kernels' stacks.
+        """
         available, source = int(0.95 * free), f"{place} has {format_size(free)} free"
         if place != "cpu":
             available = min(available, free - GPU_RESERVE)
@@ -113,6 +116,11 @@ class Budget:
             available, source = limit - used, f"max_memory allows {format_size(limit)}"
         else:
             used = 0
+        if stacks:
+            available, used = available - stacks, used + stacks
+            source += (
+                f" (the kernels for this basis reserve {format_size(stacks)} for their stacks)"
+            )
         most = 32e6 if place == "cpu" else 512e6
         return cls(available, used, int(max(1e4, min(most, available / 50))), source)
 

@@ -1,6 +1,7 @@
 """Spreading independent pieces of CPU work over the threads that BLAS was given."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,10 +30,40 @@ def _blas() -> list[Any]:
     return list(_pools().select(user_api="blas").lib_controllers)
 
 
+class _SerialBlas:
+    """BLAS has one setting for the whole process, so the last user to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._counts = threading.Lock(), 0, list[int]()
+
+    def usual_count(self) -> int:
+        """The most threads that BLAS has while nobody holds it to one."""
+        with self._lock:
+            counts = self._counts if self._users else [pool.num_threads for pool in _blas()]
+            return max(counts, default=0)
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._counts = [pool.num_threads for pool in _blas()]
+                for pool in _blas():
+                    pool.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                for pool, count in zip(_blas(), self._counts, strict=True):
+                    pool.set_num_threads(count)
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 def thread_count() -> int:
-    """The threads of gpuloc's own CPU kernels: those that BLAS may use now, or has lent them."""
-    counts = (pool.num_threads for pool in _blas())
-    return int(_lent.get() or max(counts, default=0) or os.cpu_count() or 1)
+    """The threads of gpuloc's own CPU kernels: those that BLAS has, or has lent them."""
+    return int(_lent.get() or _SERIAL_BLAS.usual_count() or os.cpu_count() or 1)
 
 
 @contextmanager
@@ -40,7 +71,7 @@ def serial_blas(kernel_threads: int = 1) -> Iterator[None]:
     """One thread for BLAS, and this many for gpuloc's own kernels."""
     token = _lent.set(kernel_threads)
     try:
-        with _pools().limit(limits=1, user_api="blas"):
+        with _SERIAL_BLAS:
             yield
     finally:
         _lent.reset(token)
@@ -51,7 +82,8 @@ def threads_for(n: int) -> AbstractContextManager[Any]:
     return serial_blas() if n <= 100 else nullcontext()
 
 
-def _serial_openmp() -> None:
+def _start_worker() -> None:
+    _lent.set(1)
     # OpenMP's thread count belongs to the calling thread, so this ends with the worker.
     _pools().select(user_api="openmp").limit(limits=1)
 
@@ -68,7 +100,7 @@ def ordered_map(function: Callable[[_Item], _Out], items: Sequence[_Item]) -> It
         yield from map(function, items)
         return
     pending: deque[Future[_Out]] = deque()
-    with serial_blas(), ThreadPoolExecutor(workers, initializer=_serial_openmp) as pool:
+    with serial_blas(), ThreadPoolExecutor(workers, initializer=_start_worker) as pool:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > 2 * workers:

@@ -6,7 +6,7 @@ checkpoints hold rotations of the caller's orbitals, so they are converted here.
 
 from dataclasses import dataclass
 
-from gpuloc.device import Array, fused, gather, identity, namespace
+from gpuloc.device import Array, namespace
 from gpuloc.driver.ordering import populations
 from gpuloc.functionals import Job
 
@@ -16,8 +16,8 @@ _LOCAL = 4
 
 def are_local(job: Job) -> bool:
     """Whether the job's orbitals lie on about as few atoms as localized ones do."""
-    squares = fused(lambda q: (q * q).sum(0), populations(job))
-    return float(fused(lambda squares: (1 / (squares + 1e-3)).sum(), squares)) < _LOCAL * job.n
+    squares = (populations(job) ** 2).sum(0)
+    return float((1 / (squares + 0.001)).sum()) < _LOCAL * job.n
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,19 +58,19 @@ class LocalBasis(Basis):
         local = job if rotation is None else job.rotated(rotation)
         if local is not job:
             job.release()
-        leading = fused(lambda c, sc: (c * sc).argmax(0), local.coeff, local.rough_s_coeff)
+        leading = (local.coeff * local.rough_s_coeff).argmax(0)
         order = xp.argsort(leading, kind="stable")
-        rotation = identity(xp, job.n) if rotation is None else rotation
-        return cls(local.reordered(order), gather(rotation, order, 1), order)
+        rotation = xp.eye(job.n) if rotation is None else rotation
+        return cls(local.reordered(order), rotation.take(order, axis=1), order)
 
     def inward(self, rotation: Array, keep_order: bool = False) -> Array:
         turned = self.rotation.T @ rotation
-        return gather(turned, self.order, 1) if keep_order else self.compact(turned)
+        return turned.take(self.order, axis=1) if keep_order else self.compact(turned)
 
     def outward(self, rotation: Array, keep_order: bool = False) -> Array:
         turned = self.rotation @ rotation
-        return gather(turned, namespace(turned).argsort(self.order), 1) if keep_order else turned
+        return turned.take(namespace(turned).argsort(self.order), axis=1) if keep_order else turned
 
     def compact(self, rotation: Array) -> Array:
-        leading = fused(lambda rotation: abs(rotation).argmax(0), rotation)
-        return gather(rotation, namespace(rotation).argsort(leading, kind="stable"), 1)
+        leading = abs(rotation).argmax(0)
+        return rotation.take(namespace(rotation).argsort(leading, kind="stable"), axis=1)

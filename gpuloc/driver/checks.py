@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, as_contiguous, beside, diagonal_of, fused, namespace
+from gpuloc.device import Array, as_contiguous, beside, diagonal_of, namespace
 from gpuloc.errors import InputError
+from gpuloc.functionals import Job
+from gpuloc.linalg import maximum
 
 # Coefficients printed to four decimals stay within this of orthonormal.
 PRINT_ROUNDING = 1e-3
@@ -64,14 +66,20 @@ def orbital_matrix(array: Array, nao: int, name: str) -> Array:
     return matrix
 
 
-def check_orthonormal(coeff: Array, s_coeff: Array, name: str) -> None:
-    """Raise `InputError` unless CᵀSC = 1, given C as `coeff` and S C as `s_coeff`."""
-    if not coeff.size:
+def check_orthonormal(job: Job, name: str) -> None:
+    """Raise `InputError` unless the job's orbitals C have CᵀSC = 1."""
+
+    def deviation_with(s_coeff: Array) -> float:
+        with np.errstate(all="ignore"):
+            metric = as_contiguous(job.coeff, s_coeff.dtype).T @ s_coeff
+        diagonal_of(metric)[...] -= 1
+        return float(maximum(abs(metric)))
+
+    if not job.n:
         return
-    with np.errstate(all="ignore"):
-        metric = as_contiguous(coeff, s_coeff.dtype).T @ s_coeff
-    fused(lambda norms: norms - 1, diagonal_of(metric), out=diagonal_of(metric))
-    deviation = float(fused(lambda excess: abs(excess).max(), metric))
+    deviation = deviation_with(job.rough_s_coeff)
+    if not deviation <= PRINT_ROUNDING:
+        deviation = deviation_with(job.s_coeff)
     if not deviation <= PRINT_ROUNDING:
         raise InputError(
             f"{name} is not orthonormal: the largest deviation of CᵀSC from 1 is "

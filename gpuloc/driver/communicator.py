@@ -3,7 +3,9 @@
 Every exchange carries either answers or an error, so a failure on one rank ends them all.
 """
 
+import importlib
 import platform
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -30,7 +32,7 @@ class Communicator:
     def __init__(self, comm: Any) -> None:
         if comm is not None and not all(hasattr(comm, m) for m in ("allgather", "Get_rank")):
             raise InputError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
-        self.comm = comm
+        self.comm = _for_large_messages(comm)
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
         machines = comm.allgather(platform.node()) if self.size > 1 else [""]
@@ -130,6 +132,14 @@ class Communicator:
         if isinstance(error, GpulocError | KeyboardInterrupt):
             return type(error)(text)
         return GpulocError(f"{text} ({type(error).__name__})")
+
+
+def _for_large_messages(comm: Any) -> Any:
+    """With an MPI-3 library, a plain communicator can't send a pickle of over 2 GiB."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not isinstance(comm, mpi.Intracomm):
+        return comm
+    return importlib.import_module("mpi4py.util.pkl5").Intracomm(comm)
 
 
 def _raise_first(answers: list[Any]) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto, lib
 
-from gpuloc.device import Array, as_contiguous, assign, fused, gather, joined
+from gpuloc.device import Array, as_contiguous
 from gpuloc.functionals import Job
 from gpuloc.integrals.shells import Shells
 from gpuloc.linalg.dense import cholesky, eigh, solve_triangular
@@ -54,9 +54,9 @@ def scdm_guess(job: Job) -> Array:
     xp, n = job.device.xp, job.n
     candidates = _hybrids(job)
     if n > LARGE and len(candidates) > _CANDIDATES * n:
-        fullest = xp.argsort(fused(lambda c: (-c * c).sum(1), candidates))[: int(_CANDIDATES * n)]
+        fullest = xp.argsort((-candidates * candidates).sum(1))[: int(_CANDIDATES * n)]
         try:
-            return _nearest_rotation(_independent(gather(candidates, fullest)), 1e-4)
+            return _nearest_rotation(_independent(candidates.take(fullest, axis=0)), 1e-4)
         except np.linalg.LinAlgError:
             pass  # These orbitals reach beyond the fullest hybrids, so all hybrids are needed.
     try:
@@ -76,28 +76,30 @@ def _hybrids(job: Job) -> Array:
     for aos, overlap in like_atoms(job.shells, ("int1e_ovlp",)):
         values, axes = np.linalg.eigh(overlap)
         orthonormal = (axes * (values > 1e-8) / np.sqrt(values.clip(1e-8))).T
-        blocks.append(put(orthonormal.astype(dtype)) @ gather(job.rough_s_coeff, put(aos)))
+        blocks.append(put(orthonormal.astype(dtype)) @ job.rough_s_coeff.take(put(aos), axis=0))
         weights.append(irregular(job.mol.natm)[job.shells.ao_atoms[aos]].ravel())
     weight = np.concatenate(weights).astype(dtype)[:, None]
     # Weighting the neighbours unequally lifts the degeneracy of equivalent hybrids.
-    flat = joined([block.reshape(-1, n) for block in blocks])
-    flat = fused(np.multiply, flat, put(np.sqrt(1 + weight)))
+    flat = np.concatenate([block.reshape(-1, n) for block in blocks])
+    flat = flat * put(np.sqrt(1 + weight))
     metric, done = flat.T @ flat, 0
     for block in blocks:
         if block.shape[1] > 1:
             weighted = (block.reshape(-1, n) @ metric).reshape(block.shape)
             axes = xp.linalg.eigh(weighted @ as_contiguous(block.swapaxes(1, 2)))[1]
             block = as_contiguous(axes.swapaxes(1, 2)) @ block
-        assign(flat[done : done + block.size // n], block.reshape(-1, n))
+        flat[done : done + block.size // n] = block.reshape(-1, n)
         done += block.size // n
-    return fused(np.multiply, flat, put(1 + 1e-3 * weight))
+    return flat * put(1 + 0.001 * weight)
 
 
 def _independent(candidates: Array) -> Array:
     """The n most independent rows of `candidates` (rows, n), normalized."""
-    chosen = gather(candidates, cholesky_pivots(candidates @ candidates.T, candidates.shape[1]))
-    squares = fused(lambda rows: (rows * rows).sum(1), chosen)[:, None]
-    return fused(lambda rows, squares: rows / np.sqrt(squares), chosen, squares)
+    chosen = candidates.take(
+        cholesky_pivots(candidates @ candidates.T, candidates.shape[1]), axis=0
+    )
+    squares = (chosen * chosen).sum(1)[:, None]
+    return chosen / np.sqrt(squares)
 
 
 def _nearest_rotation(rows: Array, least: float) -> Array:
@@ -109,7 +111,7 @@ def _nearest_rotation(rows: Array, least: float) -> Array:
     values, vectors = eigh(rows @ rows.T)
     if not float(values[0]) > least:
         raise np.linalg.LinAlgError("the rows are nearly dependent")
-    vectors = fused(lambda vectors, values: vectors * values**-0.25, vectors, values)
+    vectors = vectors * values ** (-0.25)
     rotation = as_contiguous(rows.T @ (vectors @ vectors.T), np.float64)
     if rows.dtype == np.float64:
         return polish(rotation)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, gather, like, select, to_host, with_all_threads
+from gpuloc.device import Array, Budget, like, select, to_host, with_all_threads
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
@@ -22,7 +22,7 @@ from gpuloc.driver.subspaces import check_valence
 from gpuloc.errors import InputError
 from gpuloc.functionals import CHARGES, FUNCTIONALS, METHODS, Job
 from gpuloc.integrals.moments import SCREENED_AOS
-from gpuloc.integrals.shells import Shells
+from gpuloc.integrals.shells import Shells, stack_bytes
 from gpuloc.operators import Operators
 from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
@@ -156,8 +156,8 @@ def localize(
         job = Job(
             mol=own,
             shells=shells,
-            coeff=gather(place.put(orbitals), order),
-            occupied=None if defining is orbitals else gather(place.put(defining), order),
+            coeff=place.put(orbitals).take(order, axis=0),
+            occupied=None if defining is orbitals else place.put(defining).take(order, axis=0),
             budget=replace(budget, available=budget.available - 12 * nao * n),
             h=options.h,
             fragments=atoms,
@@ -168,12 +168,12 @@ def localize(
             rank=ranks.rank,
             ranks=ranks.size,
         )
-        checks.check_orthonormal(job.coeff, job.rough_s_coeff, "mo_coeff")
+        checks.check_orthonormal(job, "mo_coeff")
         # So many virtual orbitals can't lie within the minimal basis, as IAOs check themselves.
         if uses_iaos and occupied is None and n <= LARGE:
             check_valence(own, to_host(orbitals))
         if job.occupied is not None:
-            checks.check_orthonormal(job.occupied, job.over(job.occupied).rough_s_coeff, "occupied")
+            checks.check_orthonormal(job.over(job.occupied), "occupied")
         return job
 
     def threads() -> AbstractContextManager[Any]:
@@ -182,7 +182,7 @@ def localize(
 
     ranks.share(place)
     with ranks.together():
-        budget = options.budget(place)
+        budget = options.budget(place, stack_bytes(own, method == "npl"))
         budget.require(needed := _input_bytes(nao, n, budget.batch), "the input")
         with place, threads():
             job = with_smaller_batches(checked_job, needed, budget, place)
@@ -195,7 +195,7 @@ def localize(
         localized = n if result.region is None else len(result.region)
         if by_atom and result.stable and localized > 1:
             warn_if_merged(job, rotation, coeff, result.region)
-        coeff = gather(coeff, place.put(np.argsort(job.shells.order)))
+        coeff = coeff.take(place.put(np.argsort(job.shells.order)), axis=0)
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
     warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)

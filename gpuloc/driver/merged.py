@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuloc.device import Array, assign, diagonal_of, fetch, fused, gather
+from gpuloc.device import Array, diagonal_of, fetch
 from gpuloc.errors import GpulocWarning
 from gpuloc.functionals import Job
 from gpuloc.linalg import segment_sums
@@ -32,16 +32,16 @@ def merged_bonds(job: Job, coeff: Array, s_coeff: Array) -> list[tuple[int, ...]
     """
     put, sums = job.device.put, segment_sums
     bounds = put(job.shells.atom_bounds)
-    shares = sums(fused(np.multiply, coeff, s_coeff), bounds)
-    norms = fused(lambda q: (q * q).sum(0), shares)
-    units = fused(lambda q, norms: (q / np.sqrt(norms)).astype(np.float32), shares, norms)
+    shares = sums(coeff * s_coeff, bounds)
+    norms = (shares * shares).sum(0)
+    units = (shares / np.sqrt(norms)).astype(np.float32)
     cosines = units.T @ units
-    assign(diagonal_of(cosines), 0)
+    diagonal_of(cosines)[...] = 0
     partners, cosine, most, least = fetch(
-        fused(lambda c: c.argmax(0), cosines),
-        fused(lambda c: c.max(0), cosines),
-        fused(lambda q: q.max(0), shares),
-        fused(lambda q: (-q).max(0), shares),
+        cosines.argmax(0),
+        cosines.max(0),
+        shares.max(0),
+        (-shares).max(0),
     )
     # An orbital on one atom has no outer atoms to part.
     spread = (most < 1 - _MOVED) & (-least > _NEGATIVE)
@@ -49,13 +49,13 @@ def merged_bonds(job: Job, coeff: Array, s_coeff: Array) -> list[tuple[int, ...]
     if not len(own):
         return []
     pairs = np.unique(np.sort([own, partners[own]], axis=0), axis=1)
-    sides = [gather(array, put(columns), 1) for columns in pairs for array in (coeff, s_coeff)]
-    moved = sums(fused(lambda a, sa, b, sb: 0.5 * (a * sb + b * sa), *sides), bounds)
+    (a, s_a), (b, s_b) = ([m.take(put(side), axis=1) for m in (coeff, s_coeff)] for side in pairs)
+    moved = sums(0.5 * (a * s_b + b * s_a), bounds)
     gained, lost, *places = fetch(
-        fused(lambda q: q.max(0), moved),
-        fused(lambda q: (-q).max(0), moved),
-        fused(lambda q: q.argmax(0), moved),
-        fused(lambda q: (-q).argmax(0), moved),
+        moved.max(0),
+        (-moved).max(0),
+        moved.argmax(0),
+        (-moved).argmax(0),
     )
     table = np.concatenate([pairs, np.sort(job.shells.atom_order[np.array(places)], axis=0)])
     return [tuple(row) for row in table.T[np.minimum(gained, lost) > _MOVED].tolist()]
@@ -65,7 +65,7 @@ def warn_if_merged(job: Job, rotation: Array, coeff: Array, region: Sequence[int
     """For the NPL orbitals `coeff`, which are `job.coeff @ rotation`."""
     if region is not None:
         columns = job.device.put(np.array(region))
-        rotation, coeff = gather(rotation, columns, 1), gather(coeff, columns, 1)
+        rotation, coeff = rotation.take(columns, axis=1), coeff.take(columns, axis=1)
     # A large job has dropped its overlaps, and those of local orbitals are the quicker to make.
     s_coeff = job.over(coeff).rough_s_coeff if job.accuracy else job.s_coeff @ rotation
     found = merged_bonds(job, coeff, s_coeff)

@@ -90,10 +90,18 @@ class Options:
         if self.progress is not None:
             self.progress(stage, detail)
 
-    def budget(self, device: Device) -> Budget:
-        """What a job may allocate on `device`."""
+    def budget(self, device: Device, stack: int = 0) -> Budget:
+        """What a job may allocate on `device`, if its kernels need `stack` bytes for a thread."""
         limit = None if self.max_memory is None else parse_size(self.max_memory)
-        return Budget.plan(device.free_memory(), device.memory_in_use(), limit, device.name)
+        free, used, stacks = (
+            device.free_memory(),
+            device.memory_in_use(),
+            device.stack_reserve(stack),
+        )
+        if limit is not None:
+            device.release()
+            device.hold_at_most(limit - stacks)
+        return Budget.plan(free, used, limit, device.name, stacks)
 
     def random_rotation(self, xp: Any, n: int, number: int) -> Array:
         """The random start of this number."""

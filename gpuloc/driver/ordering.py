@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, fetch, fused, gather, namespace, put_rows
+from gpuloc.device import Array, as_contiguous, fetch, namespace
 from gpuloc.driver.guess import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
@@ -37,7 +37,7 @@ def populations(job: Job, rotation: Array | None = None) -> Array:
     if rotation is not None:
         sides = [_turned(job, side, rotation) for side in sides]
     bounds = job.device.put(job.shells.atom_bounds)
-    return segment_sums(fused(np.multiply, *sides), bounds)
+    return segment_sums(sides[0] * sides[1], bounds)
 
 
 class Ordering:
@@ -67,9 +67,9 @@ class Ordering:
         images = job.device.xp.empty(coeff.shape)
         for aos, energy in like_atoms(job.shells, ("int1e_kin", "int1e_nuc")):
             own = put(aos)
-            own_images = put(energy) @ gather(coeff, own)
-            put_rows(images, own.reshape(-1), own_images.reshape(-1, coeff.shape[1]))
-        weighted = fused(lambda w, values: 1e-4 * w * values, self.weights, probes)
+            own_images = put(energy) @ coeff.take(own, axis=0)
+            images[own.reshape(-1)] = own_images.reshape(-1, coeff.shape[1])
+        weighted = 0.0001 * self.weights * probes
         matrix = multiply(probes, weighted, accuracy, symmetric=True)
         return multiply(coeff, images, accuracy, onto=matrix, symmetric=True)
 
@@ -84,13 +84,13 @@ class Ordering:
         """
         job, put, atoms = self.job, self.job.device.put, self.job.shells.atom_order
         bias = put(1 + 1e-3 * irregular(job.mol.natm)[atoms])[:, None]
-        shares = fused(np.multiply, populations(job, rotation), bias)
+        shares = populations(job, rotation) * bias
         values = _turned(job, self.probes, rotation)
         leading, share, size, skew = fetch(
-            fused(lambda shares: shares.argmax(0), shares),
-            fused(lambda shares: shares.max(0), shares),
-            fused(lambda w, v: (w * v * v).sum(0), self.weights, values),
-            fused(lambda w, v: (w * v * v * v).sum(0), self.weights, values),
+            shares.argmax(0),
+            shares.max(0),
+            (self.weights * values * values).sum(0),
+            (self.weights * values * values * values).sum(0),
         )
         keys = atoms[leading] - 0.1 * np.tanh(share) - 2e-4 * size / (1 + size)
         return keys, np.where(skew < 0, -1.0, 1.0)
@@ -99,7 +99,7 @@ class Ordering:
 def sorted_columns(rotation: Array, keys: np.ndarray, signs: np.ndarray) -> Array:
     """The rotation with its columns times `signs`, in the order of `keys`."""
     xp, order = namespace(rotation), np.argsort(keys)
-    return fused(np.multiply, gather(rotation, xp.asarray(order), 1), xp.asarray(signs[order]))
+    return rotation.take(xp.asarray(order), axis=1) * xp.asarray(signs[order])
 
 
 def _frame(coords: np.ndarray) -> np.ndarray:

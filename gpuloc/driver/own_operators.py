@@ -60,11 +60,11 @@ def localize_operators(
         progress=progress,
     )
     place = select(device, _work(operators), near=operators)
+    budget = options.budget(place)
     with place:
         xp = place.xp
         tensor = checks.symmetric_operators(place.reach(operators))
         count, n, _ = tensor.shape
-        budget = options.budget(place)
         needed = Dense.bytes_needed(n, count, budget.batch) + tensor.nbytes
         budget.require(needed, f"{count} operators on {n} orbitals")
         state = initial_state(options, place, lambda: [to_host(tensor)])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
-from gpuloc.device import Array, Budget, identity
+from gpuloc.device import Array, Budget
 from gpuloc.driver import guess
 from gpuloc.driver.basis import Basis, LocalBasis, are_local
 from gpuloc.driver.communicator import Communicator
@@ -66,7 +66,7 @@ def _localize(
     orient = FUNCTIONALS[method].degenerate and options.start == "auto"
 
     def own_orbitals() -> Array:
-        return basis.inward(identity(xp, job.n), given)
+        return basis.inward(xp.eye(job.n), given)
 
     # A restart never ends lower than the localized orbitals that it was given.
     restart = options.start != "random" and job.n > 1 and given != local
@@ -108,12 +108,12 @@ def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array
 
     def start(number: int) -> Array:
         if job.n < 2:
-            return identity(xp, job.n)
+            return xp.eye(job.n)
         options.tell("start", "finding local orbitals")
         if options.start == "auto" and not number:
-            return identity(xp, job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
+            return xp.eye(job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
         given = options.start == "given" and not number
-        rotation = identity(xp, job.n) if given else options.random_rotation(xp, job.n, number)
+        rotation = xp.eye(job.n) if given else options.random_rotation(xp, job.n, number)
         rotation = basis.inward(rotation, keep_order=given)
         # Orbitals that are far from the local basis would make every screened product a full one.
         local = float((rotation * rotation).max(0).mean()) > 0.5

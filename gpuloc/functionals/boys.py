@@ -1,6 +1,8 @@
 """Foster-Boys: o_F = x, y, z. With h = x² this minimizes Σ_i <r²>_i − <r>_i²."""
 
-from gpuloc.device import Array, diagonal_of, fetch, fused, joined
+import numpy as np
+
+from gpuloc.device import Array, diagonal_of, fetch
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import moments
 from gpuloc.linalg import Panels, inner
@@ -20,28 +22,26 @@ def _build(job: Job) -> Built:
     shells, accuracy, batch = job.shells, job.accuracy, job.budget.batch
     origin = job.device.put(shells.origin)[:, None]
     matrices = moments.matrices(shells, job.coeff, accuracy, batch)
-    second = float(fused(lambda d: d.sum(), matrices[4].diagonal()))
+    second = float(matrices[4].diagonal().sum())
     # Only for x² are the orbitals independent of the origin.
     shift = job.device.xp.zeros((3, 1)) if job.h.exponent == 2 else origin
     dipoles = matrices[1:4]
     if job.h.exponent != 2:
-        fused(lambda r, shift, s: r + shift * s, dipoles, shift[:, None], matrices[0], out=dipoles)
+        dipoles += shift[:, None] * matrices[0]
     operators = few_matrices(dipoles, batch)
     # The overlap differs from 1 only where the coefficients were rounded, and then by little.
-    fused(lambda norms: norms - 1, diagonal_of(matrices[0]), out=diagonal_of(matrices[0]))
+    diagonal_of(matrices[0])[...] -= 1
     excess = Panels.of(matrices[0], precise=job.n <= LARGE)
 
     def report(rotation: Array) -> tuple[float, float]:
-        found = joined(
+        found = np.concatenate(
             [moments.expectations([excess], rotation, accuracy), operators.expectations(rotation)]
         )
         centres, central = (
-            fused(
-                lambda r, to, shift, s: r + (to - shift) * (1 + s), found[1:], to, shift, found[0]
-            )
+            found[1:] + (to - shift) * (1 + found[0])
             for to in (origin, job.device.xp.zeros((3, 1)))
         )
-        total = fused(lambda values: values.sum(), job.h.value(centres))
+        total = job.h.value(centres).sum()
         value, squares = fetch(total, inner(central, central))
         return value, second - squares
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device, as_contiguous, gather, to_host
+from gpuloc.device import Array, Budget, Device, as_contiguous, to_host
 from gpuloc.integrals import moments
 from gpuloc.integrals.shells import Shells
 from gpuloc.operators import HFunction, Operators
@@ -86,8 +86,8 @@ class Job:
 
     def reordered(self, order: Array) -> "Job":
         """The same job over its orbitals in another order."""
-        job = self.over(gather(self.coeff, order, 1))
-        vars(job)["rough_s_coeff"] = gather(self.rough_s_coeff, order, 1)
+        job = self.over(self.coeff.take(order, axis=1))
+        vars(job)["rough_s_coeff"] = self.rough_s_coeff.take(order, axis=1)
         return job
 
     def over(self, coeff: Array) -> "Job":

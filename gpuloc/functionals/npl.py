@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuloc.device import Array, fused, gather, with_all_threads
+from gpuloc.device import Array, with_all_threads
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.integrals import far_field, nuclear
 from gpuloc.integrals.pairs import ShellPairs
@@ -32,7 +32,7 @@ def plan(job: Job) -> Plan | None:
 
     def scaled(job: Job) -> Array:
         shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))
-        return fused(np.divide, job.coeff, gather(pairs.norms, job.device.put(shell_of))[:, None])
+        return job.coeff / pairs.norms.take(job.device.put(shell_of), axis=0)[:, None]
 
     def dense(job: Job) -> Built:
         tensor = nuclear.tensor(potentials, pairs, own, scaled(job), job.budget.batch, job.progress)

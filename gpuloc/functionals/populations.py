@@ -6,7 +6,7 @@ from gpuloc.atoms import populations
 from gpuloc.atoms.iao_amplitudes import iao_amplitudes
 from gpuloc.atoms.lowdin_amplitudes import lowdin_amplitudes
 from gpuloc.atoms.minimal import reference
-from gpuloc.device import Array, gather
+from gpuloc.device import Array
 from gpuloc.functionals.job import Built, Job, Plan
 from gpuloc.linalg.factorization import DIAGONALIZED
 from gpuloc.operators import Factored
@@ -73,5 +73,5 @@ def factored(
     owners = fragment_of[atoms]
     rows = np.argsort(owners, kind="stable")[(owners < 0).sum() :]
     chosen = job.device.put(rows)
-    right = None if right is None else gather(right, chosen)
-    return Factored(gather(left, chosen), right, owners[rows], len(fragments))
+    right = None if right is None else right.take(chosen, axis=0)
+    return Factored(left.take(chosen, axis=0), right, owners[rows], len(fragments))

@@ -11,25 +11,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpuloc.device import (
-    LANES,
-    Array,
-    aligned_zeros,
-    as_contiguous,
-    assign,
-    fused,
-    gather,
-    identity,
-    namespace,
-    to_host,
-)
+from gpuloc.device import LANES, Array, aligned_zeros, as_contiguous, namespace, to_host
 from gpuloc.errors import GpulocError
 from gpuloc.integrals.nuclear import Potentials, Rows
 from gpuloc.integrals.pairs import ShellPairs
-from gpuloc.linalg import multiply, nonzero, running_sums, segment_sums
+from gpuloc.linalg import multiply, running_sums, segment_sums
 from gpuloc.linalg.dense import solve_triangular
 from gpuloc.linalg.pivoting import skeletons
 from gpuloc.linalg.searches import first_places
+from gpuloc.operators.stacked_tiles import tile_set
 from gpuloc.operators.tiles import MOST_PRECISE_RANK, MOST_RANK, PANEL, SEGMENT, TileSet, pack_tiles
 
 # By default a stored integral is good to this, for AOs that are scaled by `ShellPairs.norms`.
@@ -62,7 +52,7 @@ def bytes_needed(
         each = 4 * columns.clip(PANEL, rank) + 8 * precise + (8 + rank / SEGMENT)
         return (each * (bottoms - tops)).sum()
 
-    stored = float(fused(total, pairs.sizes, pairs.rows[:-1], pairs.rows[1:]))
+    stored = float(total(pairs.sizes, pairs.rows[:-1], pairs.rows[1:]))
     stored += (len(pairs.bounds) - 1) * (count + LANES) * (4 * rank + 8 * MOST_PRECISE_RANK)
     longest = int(np.diff(pairs.row_bounds).max(initial=0))
     sketches = 16 * min(nuclei + 2 * _SPARE_ROWS, _SKETCH_ROWS) * (nuclei + LANES)
@@ -90,18 +80,19 @@ def build(
             continue
         part = slice(*pairs.bounds[number : number + 2])
         top, bottom = pairs.row_bounds[number : number + 2]
-        starts = fused(lambda rows, top=top: rows - top, pairs.rows[part])
+        starts = pairs.rows[part] - top
         own = Rows(pairs.first[part], pairs.second[part], starts, pairs.weights[part])
         aos = xp.zeros((2, -(-(bottom - top) // SEGMENT) * SEGMENT), np.int32)
-        assign(aos[:, : bottom - top], ao_pairs[:, top:bottom])
+        aos[:, : bottom - top] = ao_pairs[:, top:bottom]
         mixing, far = _factors(pivots, far, members if len(fragments) < nuclei.shape[1] else None)
-        integrals = potentials.values(own, gather(nuclei, pivots, 1), aos.shape[1])
+        integrals = potentials.values(own, nuclei.take(pivots, axis=1), aos.shape[1])
         waiting.append((multiply(integrals.T, mixing, _MIXING_ERROR * accuracy), far, aos))
         del integrals
         if sum(values.nbytes for values, _, _ in waiting) > batch:
             tiles += pack_tiles(waiting, shells.nao, accuracy)
             waiting.clear()
-    return TileSet(tiles + pack_tiles(waiting, shells.nao, accuracy), len(fragments), accuracy)
+    tiles += pack_tiles(waiting, shells.nao, accuracy)
+    return tile_set(tiles, len(fragments), accuracy, batch)
 
 
 def _factors(pivots: Array, far: Array, members: Array | None) -> tuple[Array, Array]:
@@ -111,17 +102,17 @@ def _factors(pivots: Array, far: Array, members: Array | None) -> tuple[Array, A
     is the sum of the nuclei from one of its entries to the next.
     """
     xp = namespace(far)
-    mixing = solve_triangular(gather(far, pivots, 1).T, identity(xp, len(far))).T
+    mixing = solve_triangular(far.take(pivots, axis=1).T, xp.eye(len(far))).T
     if members is not None:
         far = as_contiguous(segment_sums(as_contiguous(far.T), members).T)
         if len(far) > far.shape[1]:
-            mixing, far = mixing @ far, identity(xp, far.shape[1])
+            mixing, far = mixing @ far, xp.eye(far.shape[1])
     rank, width = far.shape
-    squares, panels = fused(lambda far: (far * far).sum(1), far), -(-rank // PANEL)
+    squares, panels = (far * far).sum(1), -(-rank // PANEL)
     first = xp.zeros((-(-len(mixing) // LANES) * LANES, panels * PANEL))
     second = xp.zeros((panels * PANEL, -(-width // LANES) * LANES))
-    fused(lambda a, s: a * np.sqrt(s), mixing, squares, out=first[: len(mixing), :rank])
-    fused(lambda a, s: a / np.sqrt(s + 1e-300), far, squares[:, None], out=second[:rank, :width])
+    first[: len(mixing), :rank] = mixing * np.sqrt(squares)
+    second[:rank, :width] = far / np.sqrt(squares[:, None] + 1e-300)
     return first, second
 
 
@@ -166,24 +157,19 @@ def _sample(potentials: Potentials, pairs: ShellPairs) -> tuple[Rows, list[int]]
     # A shell's tight primitives put a little of a pair's charge on its own nucleus, however far
     # that is from the tile. So the largest pair of each shell in each tile is always sampled.
     count = len(pairs.norms)
-    keys = [
-        fused(lambda t, s: t * count + s, tiles, shells) for shells in (pairs.first, pairs.second)
-    ]
+    keys = [tiles * count + shells for shells in (pairs.first, pairs.second)]
     earliest = first_places(keys, (len(bounds) - 1) * count)
 
-    def chance(sizes: Array, floors: Array, tiles: Array, own: Array, *others: Array) -> Array:
-        earliest, first, second = others
-        leads = (earliest.take(first) == own) | (earliest.take(second) == own)
-        return np.where(leads, 1.0, (sizes / _SURE_SIZE).clip(floors.take(tiles), 1))
-
-    chances = fused(chance, pairs.sizes, floors, tiles, numbers, earliest, *keys)
+    leads = (earliest.take(keys[0]) == numbers) | (earliest.take(keys[1]) == numbers)
+    chances = np.maximum(pairs.sizes / _SURE_SIZE, floors.take(tiles))
+    chances = np.where(leads, 1.0, np.minimum(chances, 1.0))
     # Multiples of the golden ratio spread the sample evenly over each tile's list.
-    kept = nonzero(fused(lambda own, chances: own * _GOLDEN % 1 < chances, numbers, chances))
-    heights = fused(lambda rows, kept: rows.take(kept + 1) - rows.take(kept), pairs.rows, kept)
+    kept = np.flatnonzero(numbers * _GOLDEN % 1 < chances)
+    heights = pairs.rows.take(kept + 1) - pairs.rows.take(kept)
     sample = Rows(
-        first=gather(pairs.first, kept),
-        second=gather(pairs.second, kept),
+        first=pairs.first.take(kept, axis=0),
+        second=pairs.second.take(kept, axis=0),
         starts=running_sums(heights)[:-1],
-        weights=gather(fused(lambda w, c: w / np.sqrt(c), pairs.weights, chances), kept),
+        weights=(pairs.weights / np.sqrt(chances)).take(kept, axis=0),
     )
     return sample, to_host(xp.searchsorted(kept, bounds)).tolist()

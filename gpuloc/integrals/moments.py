@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import LANES, Array, compiler, joined
+from gpuloc.device import LANES, Array, compiler
 from gpuloc.integrals.shells import Shells
 from gpuloc.linalg import Panels, column_dots, multiply, multiply_to_panels
 
@@ -32,14 +32,19 @@ def integrals(
     if not (shells.compiled and other.compiled):
         return shells.device.put(_from_pyscf(shells, other, moments, slice(first, last)))
     out, (table, *rest) = shells.device.xp.zeros((moments, *shape)), other.arrays
-    compiler.on_either(
-        "integrals/integrals",
-        "multipole_moments",
-        shells.mol.nbas * (last - first),
+    arguments = (
         *(*shells.arrays, shells.mol.nbas, table[first:last], *rest, last - first),
         first if other is shells else -1,
         *(moments, *shape, -math.log(max(0.3 * error, _ROUNDING)), out),
     )
+    if shells.device.is_gpu:
+        grid = -(-shells.mol.nbas * (last - first) // 128)
+        highest = max(2, shells.highest_l, other.highest_l)
+        compiler.launch(
+            "integrals/moments", "multipole_moments", grid, 128, *arguments, MOST_L=highest
+        )
+    else:
+        compiler.run("integrals/integrals", "multipole_moments", *arguments)
     return out
 
 
@@ -93,10 +98,20 @@ def matrices(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
     return out
 
 
+def diagonals(shells: Shells, coeff: Array, error: float, batch: int) -> Array:
+    """(5, n) the expectation values of all the operators, for each of the orbitals `coeff`."""
+    orbitals = Panels.of(coeff) if error else coeff
+    out = shells.device.xp.zeros((MOMENTS, coeff.shape[1]))
+    for rows, slab in slabs(shells, shells, MOMENTS, error, batch):
+        for sums, part in zip(out, slab, strict=True):
+            sums += column_dots(multiply(part, orbitals, error), coeff[rows])
+    return out
+
+
 def expectations(operators: "Array | list[Array | Panels]", rotation: Array, error: float) -> Array:
     """(r, n) the diagonals of the symmetric `operators` (r, n, n) after a rotation."""
     turn, dots = Panels.of(rotation) if error else rotation, column_dots
-    return joined([dots(multiply(m, turn, error), rotation)[None] for m in operators])
+    return np.concatenate([dots(multiply(m, turn, error), rotation)[None] for m in operators])
 
 
 def bytes_needed(nao: int, n: int, batch: int) -> int:

@@ -1,6 +1,6 @@
 """The integrals <μ| Z_A / |r − R_A| |ν> for chosen pairs of shells and chosen nuclei."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -8,9 +8,9 @@ import numpy as np
 from pyscf import gto, lib
 from scipy.special import hyp1f1
 
-from gpuloc.device import LANES, Array, aligned_zeros, assign, compiler, fused, namespace, to_host
+from gpuloc.device import LANES, Array, aligned_zeros, compiler, namespace, to_host
 from gpuloc.integrals.pairs import ShellPairs
-from gpuloc.integrals.shells import Shells
+from gpuloc.integrals.shells import HIGHEST_L, Shells
 from gpuloc.linalg import segment_sums
 
 # A pair of primitives is skipped where its prefactor, times the pair's weight, is below this.
@@ -78,14 +78,33 @@ class Potentials:
         return self.shells.device.put(_boys_table())
 
     def _launch(self, pairs: Rows, nuclei: Array, buckets: int, out: Array) -> None:
-        count, width = len(pairs.first), nuclei.shape[1]
-        compiler.on_either(
-            "integrals/integrals",
-            "nuclear_potentials",
-            count * width,
-            *(*self.shells.arrays, self._boys, pairs.first, pairs.second, pairs.starts),
-            *(pairs.weights, count, nuclei, width // LANES, buckets, self.least, out),
-        )
+        width, name = nuclei.shape[1], "nuclear_potentials"
+        inputs = (*self.shells.arrays, self._boys, *vars(pairs).values())
+        if namespace(out) is np:
+            arguments = (len(pairs.first), nuclei, width // LANES, buckets, self.least, out)
+            compiler.run("integrals/integrals", name, *inputs, *arguments)
+            return
+        threads = min(128, -(-width // 32) * 32)
+        for la, lb, chosen in self._classes(pairs):
+            grid = len(chosen), -(-width // threads)
+            arguments = (chosen, nuclei, width, buckets, self.least, out)
+            compiler.launch(
+                "integrals/nuclear", name, grid, threads, *inputs, *arguments, LA=la, LB=lb
+            )
+
+    def _classes(self, pairs: Rows) -> Iterator[tuple[int, int, Array]]:
+        """The higher and the lower angular momentum of each class, and the numbers of its pairs."""
+        xp, momenta, base = namespace(pairs.first), self._momenta, HIGHEST_L + 1
+        first, second = momenta.take(pairs.first), momenta.take(pairs.second)
+        classes = np.maximum(first, second) * base + np.minimum(first, second)
+        order = xp.argsort(classes, kind="stable")
+        bounds = to_host(xp.searchsorted(classes.take(order), xp.arange(base * base + 1)))
+        for number in np.flatnonzero(np.diff(bounds)).tolist():
+            yield number // base, number % base, order[bounds[number] : bounds[number + 1]]
+
+    @cached_property
+    def _momenta(self) -> Array:
+        return self.shells.device.put(self.shells.mol._bas[:, gto.ANG_OF].astype(np.int64))
 
     def _from_pyscf(self, pairs: Rows, nuclei: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the integrals fill, and their values: what the kernel must compute."""
@@ -119,7 +138,8 @@ def tensor(
     xp, (nao, n), shells = namespace(coeff), coeff.shape, potentials.shells
     atoms = np.concatenate(fragments)
     owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
-    places = fused(lambda a, b: a.astype(np.int64) * nao + b, *pairs.ao_pairs(shells))
+    mu, nu = pairs.ao_pairs(shells)
+    places = mu.astype(np.int64) * nao + nu
     rows = Rows(pairs.first, pairs.second, pairs.rows[:-1], pairs.weights)
     out, size = xp.zeros((len(fragments), n, n)), max(1, batch // (8 * nao * nao))
     for start in range(0, len(atoms), LANES):
@@ -147,7 +167,7 @@ def tensor_bytes(pairs: ShellPairs, nao: int, n: int) -> int:
 def _padded(nuclei: Array) -> Array:
     """With nuclei of no charge added, up to a multiple of 16."""
     padded = namespace(nuclei).zeros((4, -(-nuclei.shape[1] // LANES) * LANES))
-    assign(padded[:, : nuclei.shape[1]], nuclei)
+    padded[:, : nuclei.shape[1]] = nuclei
     return padded
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import Array, fetch, fused, gather, joined, namespace
+from gpuloc.device import Array, fetch, namespace
 from gpuloc.integrals.shells import Shells, compact_groups
-from gpuloc.linalg import nonzero, running_sums, segment_sums
+from gpuloc.linalg import running_sums, segment_sums
 
 # By default, a pair whose estimated size is below this is left out.
 LEAST_SIZE = 1e-10
@@ -46,23 +46,18 @@ class ShellPairs:
         cls, shells: Shells, coeff: Array, batch: int, least: float = LEAST_SIZE
     ) -> "ShellPairs":
         xp, put = namespace(coeff), shells.device.put
-        widths, squares = put(np.diff(shells.starts)), fused(lambda c: (c * c).sum(1), coeff)
+        widths, squares = put(np.diff(shells.starts)), (coeff * coeff).sum(1)
         squares = segment_sums(squares[:, None], put(shells.starts))[:, 0]
-        norms = fused(lambda squares, widths: np.sqrt(squares / widths + 1e-60), squares, widths)
+        norms = np.sqrt(squares / widths + 1e-60)
         first, second, sizes = _significant(shells, norms, least, batch)
         tiles, count = _tile_numbers(shells, first, second, batch)
-        keys = fused(
-            lambda tiles, sizes: tiles * _LEVELS + (np.log(sizes) // -_LEVEL).clip(0, _LEVELS - 1),
-            *(tiles, sizes),
-        )
+        keys = tiles * _LEVELS + (np.log(sizes) // -_LEVEL).clip(0, _LEVELS - 1)
         order = xp.argsort(keys, kind="stable")
-        first, second, sizes, tiles = (gather(a, order) for a in (first, second, sizes, tiles))
-        rows = running_sums(fused(lambda w, a, b: w.take(a) * w.take(b), widths, first, second))
+        first, second, sizes, tiles = (a.take(order, axis=0) for a in (first, second, sizes, tiles))
+        rows = running_sums(widths.take(first) * widths.take(second))
         bounds = xp.searchsorted(tiles, xp.arange(count + 1))
-        edges = np.unique(fetch(bounds, gather(rows, bounds)), axis=1).tolist()
-        weights = fused(
-            lambda n, a, b: n.take(a) * n.take(b) * (1 + (a != b)), norms, first, second
-        )
+        edges = np.unique(fetch(bounds, rows.take(bounds, axis=0)), axis=1).tolist()
+        weights = norms.take(first) * norms.take(second) * (1 + (first != second))
         return cls(first, second, sizes, weights, rows, norms, *edges)
 
     def ao_pairs(self, shells: Shells) -> Array:
@@ -70,16 +65,10 @@ class ShellPairs:
         xp, starts = namespace(self.rows), shells.device.put(shells.starts)
         rows, out = xp.arange(self.row_bounds[-1]), xp.empty((2, self.row_bounds[-1]), np.int32)
         pair = xp.searchsorted(self.rows[1:], rows, side="right")
-        within = fused(lambda rows, tops, pair: rows - tops.take(pair), rows, self.rows, pair)
-        widths = gather(shells.device.put(np.diff(shells.starts)), self.second)
+        within = rows - self.rows.take(pair)
+        widths = shells.device.put(np.diff(shells.starts)).take(self.second, axis=0)
         for side, own, part in ((0, self.first, np.floor_divide), (1, self.second, np.remainder)):
-            fused(
-                lambda firsts, widths, pair, within, part=part: (
-                    firsts.take(pair) + part(within, widths.take(pair))
-                ),
-                *(gather(starts, own), widths, pair, within),
-                out=out[side],
-            )
+            out[side] = starts.take(own, axis=0).take(pair) + part(within, widths.take(pair))
         return out
 
 
@@ -95,24 +84,18 @@ def _significant(
     height = max(1, batch // (32 * count))
     for top in range(0, count, height):
         rows, end = slice(top, top + height), min(count, top + height)
-        own = gather(coords, atoms[rows])[:, None]
-        squares = fused(lambda a, b: ((a - b) * (a - b)).sum(2), own, coords)
-        places = fused(
-            lambda s: np.minimum(np.sqrt(s) / _STEP, steps - 1).astype(np.int64), squares
+        own = coords.take(atoms[rows], axis=0)[:, None]
+        squares = sum(np.square(own[..., x] - coords[:, x]) for x in range(3))
+        places = np.minimum(np.sqrt(squares) / _STEP, steps - 1).astype(np.int64)
+        sizes = (
+            table.take(places.take(atoms[:end], axis=1) + by_first[rows, None] + by_second[:end])
+            * norms[rows, None]
+            * norms[:end]
         )
-        sizes = fused(
-            lambda table, places, a, b, norm_a, norm_b: (
-                table.take(places + a + b) * norm_a * norm_b
-            ),
-            *(table, gather(places, atoms[:end], 1), by_first[rows, None], by_second[:end]),
-            *(norms[rows, None], norms[:end]),
-        )
-        indices = numbers[rows, None], numbers[:end]
-        kept = nonzero(fused(lambda sizes, a, b: (sizes > least) & (a >= b), sizes, *indices))
-        first = fused(lambda kept, top=top, end=end: top + kept // end, kept)
-        second = fused(lambda kept, end=end: kept % end, kept)
-        found.append((first, second, gather(sizes.reshape(-1), kept)))
-    first, second, sizes = map(joined, zip(*found, strict=True))
+        kept = np.flatnonzero((sizes > least) & (numbers[rows, None] >= numbers[:end]))
+        first, second = top + kept // end, kept % end
+        found.append((first, second, sizes.take(kept)))
+    first, second, sizes = map(np.concatenate, zip(*found, strict=True))
     return first, second, sizes
 
 
@@ -129,8 +112,8 @@ def _tile_numbers(shells: Shells, first: Array, second: Array, batch: int) -> tu
     tiles, length = xp.empty(len(first), np.int64), max(1, batch // (8 * len(centres) + 96))
     for start in range(0, len(first), length):
         part = slice(start, start + length)
-        nearness = fused(np.add, gather(sums, first[part]), gather(sums, second[part])) @ planes
-        fused(lambda nearness: nearness.argmax(1), nearness, out=tiles[part])
+        nearness = (sums.take(first[part], axis=0) + sums.take(second[part], axis=0)) @ planes
+        tiles[part] = nearness.argmax(1)
     return tiles, len(centres)
 
 

@@ -15,6 +15,16 @@ logger = logging.getLogger(__name__)
 HIGHEST_L = 4
 
 
+def stack_bytes(mol: Any, potentials: bool) -> int:
+    """A bound on a GPU thread's stack in the moments' kernel and, if asked for, the potentials'."""
+    l = int(mol._bas[:, gto.ANG_OF].max())
+    if not 2 < l <= HIGHEST_L:
+        return 0
+    sums = ((l + 1) * (l + 2) // 2) ** 2
+    overlaps, hermite = 3 * (l + 1) * (l + 3), (2 * l + 1) * (2 * l + 2) * (2 * l + 3) // 6
+    return 8 * (sums + max(overlaps, hermite * potentials)) + 384
+
+
 def compact_groups(coords: np.ndarray, size: int) -> list[np.ndarray]:
     """The points in groups of at most `size`, found by halving along the widest direction."""
 
@@ -87,6 +97,10 @@ class Shells:
         return len(self.order)
 
     @cached_property
+    def highest_l(self) -> int:
+        return int(self.mol._bas[:, gto.ANG_OF].max())
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """(shells + 1,) each shell's first AO."""
         return np.asarray(self.mol.ao_loc_nr(), np.int64)
@@ -132,7 +146,7 @@ class Shells:
     @cached_property
     def compiled(self) -> bool:
         """Whether gpuloc's own kernels compute these shells' integrals; otherwise PySCF does."""
-        if self.mol._bas[:, gto.ANG_OF].max() > HIGHEST_L:
+        if self.highest_l > HIGHEST_L:
             logger.info("the basis has shells above g, so PySCF computes the integrals, on the CPU")
             return False
         return compiler.available("integrals/integrals", self.device.xp.empty(0))

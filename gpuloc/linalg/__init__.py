@@ -2,20 +2,20 @@
 
 from gpuloc.linalg.noise import normal_noise
 from gpuloc.linalg.panels import Panels, multiply, multiply_to_panels
-from gpuloc.linalg.searches import largest_in_rows, nonzero, running_sums, true_first
-from gpuloc.linalg.sums import column_dots, inner, segment_sums, weighted_sum
+from gpuloc.linalg.searches import largest_in_rows, put_where, running_sums
+from gpuloc.linalg.sums import column_dots, inner, maximum, segment_sums, weighted_sum
 
 __all__ = [
     "Panels",
     "column_dots",
     "inner",
     "largest_in_rows",
+    "maximum",
     "multiply",
     "multiply_to_panels",
-    "nonzero",
     "normal_noise",
+    "put_where",
     "running_sums",
     "segment_sums",
-    "true_first",
     "weighted_sum",
 ]

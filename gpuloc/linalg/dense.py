@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.polynomial import chebyshev
 
-from gpuloc.device import Array, as_contiguous, assign, fetch, fused, namespace
+from gpuloc.device import Array, as_contiguous, fetch, namespace
 from gpuloc.linalg.noise import normal_noise
 from gpuloc.linalg.panels import Panels, each_strip, multiply
 from gpuloc.linalg.sums import inner
@@ -37,7 +37,7 @@ def cholesky(matrix: Array, overwrite: bool = False, scales: Array = None) -> Ar
     else:
         factor = xp.linalg.cholesky(matrix)
     # CuPy doesn't raise. It leaves NaN, or the pivot that failed, on the diagonal.
-    least = fused(lambda a, b: (a / np.sqrt(abs(b))).min(), factor.diagonal(), diagonal)
+    least = (factor.diagonal() / np.sqrt(abs(diagonal))).min()
     if not float(least) > SINGULAR**0.5:
         raise np.linalg.LinAlgError("the matrix is not positive")
     return factor
@@ -71,29 +71,26 @@ def row_space(matrices: Array) -> Array:
     if xp is np:
         return np.linalg.qr(matrices.swapaxes(1, 2))[0]
     # CuPy's QR takes the matrices one at a time, and waits for each.
-    squares = fused(lambda m: (m * m).sum(2), matrices)[:, :, None]
-    rows = fused(lambda m, squares: m / np.sqrt(squares + 1e-300), matrices, squares)
+    squares = (matrices * matrices).sum(2)[:, :, None]
+    rows = matrices / np.sqrt(squares + 1e-300)
     columns = as_contiguous(rows.swapaxes(1, 2))
     values, axes = xp.linalg.eigh(rows @ columns)
     # Weaker directions would come out far from orthogonal.
-    scaled = fused(lambda a, v: a * (v > 1e-10) / np.sqrt(abs(v) + 1e-300), axes, values[:, None])
+    scaled = axes * (values[:, None] > 1e-10) / np.sqrt(abs(values[:, None]) + 1e-300)
     return columns @ scaled
 
 
 def highest_eigenvalue(product: Callable[[Array], Array], xp: Any, size: int) -> float:
     """A bound on the eigenvalues of a positive operator, from Lanczos' iteration with a margin."""
     vector, last = normal_noise(xp, (size, 1), 0), xp.zeros((size, 1))
-    vector = fused(lambda v, square: v / np.sqrt(square), vector, inner(vector, vector))
+    vector = vector / np.sqrt(inner(vector, vector))
     entries, square = [], xp.zeros(())
     for _ in range(min(_LANCZOS_STEPS, size)):
         image = product(vector)
         along = inner(image, vector)
-        image = fused(
-            lambda image, a, v, s, last: image - a * v - np.sqrt(s) * last,
-            *(image, along, vector, square, last),
-        )
+        image = image - along * vector - np.sqrt(square) * last
         square = inner(image, image)
-        vector, last = fused(lambda v, s: v / np.sqrt(s + 1e-300), image, square), vector
+        vector, last = image / np.sqrt(square + 1e-300), vector
         entries += [along, square]
     numbers = np.array(fetch(*entries))
     values = scipy.linalg.eigvalsh_tridiagonal(numbers[::2], numbers[1:-1:2] ** 0.5)
@@ -122,17 +119,11 @@ def polynomial_times(
         latest, earlier = terms[-1] * own, 0 * own
         for order in range(degree - 1, -1, -1):
             factor = (2 if order else 1) / radius
-            fused(
-                lambda own, latest, earlier, a=terms[order], b=factor * centre: (
-                    a * own - b * latest - earlier
-                ),
-                *(own, latest, earlier),
-                out=earlier,
-            )
+            earlier[...] = terms[order] * own - factor * centre * latest - earlier
             rough = Panels.of(latest, precise=False)
             multiply(matrix, rough, error * radius / degree**0.5, scale=factor, onto=earlier)
             latest, earlier = earlier, latest
-        assign(out[:, part], latest)
+        out[:, part] = latest
 
     each_strip(one, right)
     return out

@@ -12,18 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from gpuloc.device import (
-    Array,
-    as_contiguous,
-    assign,
-    diagonal_of,
-    fetch,
-    fused,
-    identity,
-    joined,
-    namespace,
-    with_all_threads,
-)
+from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, namespace, with_all_threads
 from gpuloc.linalg.dense import SINGULAR, cholesky, eigh, highest_eigenvalue, solve_triangular
 from gpuloc.linalg.panels import Panels, each_strip, multiply, multiply_to_panels
 
@@ -85,9 +74,9 @@ class Factor:
             sides = done.above(part), done.above(slice(part.start, size))
             multiply(*sides, self._error, scale=-1.0, onto=rows)
         corner = as_contiguous(rows[:, :width], copy=True)
-        fused(lambda d: d + shift, diagonal_of(corner), out=diagonal_of(corner))
+        diagonal_of(corner)[...] += shift
         lower = cholesky(corner, overwrite=True, scales=matrix.diagonal()[part])
-        unit = identity(namespace(matrix), width)
+        unit = namespace(matrix).eye(width)
         inverse = Panels.of(solve_triangular(lower, unit, overwrite=True).T)
         if part.stop == size:
             return _Rows(part, inverse, None)
@@ -109,7 +98,7 @@ class Factor:
         def one(part: slice) -> None:
             own = self._substitute(as_contiguous(right[:, part], np.float64, copy=True))
             self._substitute(own, transposed)
-            fused(lambda out, own: out + scale * own, out[:, part], own, out=out[:, part])
+            out[:, part] += scale * own
 
         each_strip(one, right)
         return out
@@ -119,7 +108,7 @@ class Factor:
 
         def one(part: slice) -> None:
             own = as_contiguous(right[:, part], np.float64, copy=not overwrite)
-            assign(out[:, part], self._substitute(own, transposed))
+            out[:, part] = self._substitute(own, transposed)
 
         each_strip(one, right)
         return out
@@ -128,7 +117,7 @@ class Factor:
         """U⁻ᵀ times the contiguous `out`, in place; given the `transposed` rows, U⁻¹ times it."""
         for rows in reversed(transposed) if transposed else self._rows:
             own = out[rows.part]
-            assign(own, multiply(rows.inverse, own, self._error))
+            own[...] = multiply(rows.inverse, own, self._error)
             if rows.rest is not None:
                 others = out[: rows.part.start] if transposed else out[rows.part.stop :]
                 multiply(rows.rest, own, self._error, scale=-1.0, onto=others)
@@ -140,7 +129,7 @@ class Factor:
         found = []
         for number, rows in enumerate(self._rows):
             above = [done.above(rows.part).transpose() for done in self._rows[:number]]
-            rest = Panels.of(joined(above, 1)) if above else None
+            rest = Panels.of(np.concatenate(above, 1)) if above else None
             found.append(_Rows(rows.part, Panels.of(rows.inverse.transpose()), rest))
         return found
 
@@ -156,7 +145,7 @@ def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
         least, most = fetch(values[0], values[-1])
         if not least > SINGULAR * most:
             raise np.linalg.LinAlgError("the matrix is not positive")
-        return fused(lambda a, v: a / np.sqrt(v), axes, values) @ (axes.T @ right)
+        return (axes / np.sqrt(values)) @ (axes.T @ right)
     xp, size = namespace(matrix), len(matrix)
     high = highest_eigenvalue(lambda vector: matrix @ vector, xp, size)
     low = 1 / highest_eigenvalue(Factor(matrix, 0.01 * SINGULAR).solve, xp, size)

@@ -1,6 +1,6 @@
-// Matrices among each orbital's neighbours. panels.py has the NumPy form.
+// Matrices among each orbital's neighbours. neighbours.py has the NumPy form.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
 // out[i, a, b] = Σ_m weights[i, m] matrices[m, neighbours[i, a], neighbours[i, b]].
 KERNEL gather_blocks(const float* matrices, const float* weights, const Index* neighbours,

@@ -1,11 +1,12 @@
 // Screened matrix products. panels.py describes the layout, and has the NumPy forms.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
 INLINE void copy_row(const double* __restrict__ row, float* __restrict__ rounded,
                      double* __restrict__ exact, int r) {
     VECTORIZED for (int lane = 0; lane < LANES; ++lane) rounded[r * LANES + lane] = row[lane];
-    if (exact) VECTORIZED for (int lane = 0; lane < LANES; ++lane) exact[r * LANES + lane] = row[lane];
+    if (exact)
+        VECTORIZED for (int lane = 0; lane < LANES; ++lane) exact[r * LANES + lane] = row[lane];
 }
 
 // The rows from `height` on are zero.
@@ -19,7 +20,8 @@ INLINE void copy_column(const double* column, Index step, int height, float* rou
 }
 
 INLINE void round_block(double* __restrict__ exact, bool add, float* __restrict__ rounded) {
-    if (add) for (int k = 0; k < LANES * LANES; ++k) exact[k] += rounded[k];
+    if (add)
+        for (int k = 0; k < LANES * LANES; ++k) exact[k] += rounded[k];
     for (int k = 0; k < LANES * LANES; ++k) rounded[k] = exact[k];
 }
 
@@ -31,16 +33,17 @@ template <int COUNT> INLINE float largest(const float* values) {
 
 INLINE float row_peaks(const float* rounded, float* peaks) {
     float most = 0;
-    for (int r = 0; r < LANES; ++r) most = larger(most, peaks[r] = largest<LANES>(rounded + r * LANES));
+    for (int r = 0; r < LANES; ++r)
+        most = larger(most, peaks[r] = largest<LANES>(rounded + r * LANES));
     return most;
 }
 
 // One thread copies one 16 x 16 block. Element (r, c) of the matrix lies at
 // r × row_step + columns[c] × column_step. Without `matrix`, the elements are in `doubles` already,
 // and with `add`, those of `singles` are added to them.
-KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step,
-                   Index column_step, const Index* columns, Index blocks, Index add, float* singles,
-                   double* doubles, float* peaks, float* norms) {
+KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step, Index column_step,
+                   const Index* columns, Index blocks, Index add, float* singles, double* doubles,
+                   float* peaks, float* norms) {
     const Index chunks = (count + LANES - 1) / LANES;
     each_element(chunks * blocks, [&](Index item) {
         // Neighbouring items read neighbouring memory.
@@ -65,15 +68,14 @@ KERNEL pack_panels(const double* matrix, Index rows, Index count, Index row_step
                 }
         } else
             round_block(exact, add, rounded);
-        norms[chunk * blocks + block] = peaks ? row_peaks(rounded, peaks + corner)
-                                              : largest<LANES * LANES>(rounded);
+        norms[chunk * blocks + block] =
+            peaks ? row_peaks(rounded, peaks + corner) : largest<LANES * LANES>(rounded);
     });
 }
 
 template <class T> INLINE void block_product(Lanes<T>* sums, const T* left, const T* right) {
-    UNROLL for (int row = 0; row < LANES; row += 4)
-        four_rows(sums + row, left + row, 1, LANES, LANES,
-                  [&](int k) { return load(right + k * LANES); });
+    UNROLL for (int row = 0; row < LANES; row += 4) four_rows(
+        sums + row, left + row, 1, LANES, LANES, [&](int k) { return load(right + k * LANES); });
 }
 
 // out = factor × leftᵀ right, with each column also times its entry of `scales` if they are given.
@@ -94,20 +96,21 @@ KERNEL multiply_panels(const float* left, const double* left_doubles, const floa
         Lanes<double> precise[LANES], scale = filled(factor);
         UNROLL for (int r = 0; r < LANES; ++r) rough[r] = filled(0.f), precise[r] = filled(0.);
         const float threshold = least_error(error, errors, listed, chunk);
-        int singles = 0, doubles = 0;
+        bool any = false;
         for (Index block = 0; block < blocks; ++block) {
             const Index a = strip * blocks + block, b = chunk * blocks + block;
             const float size = left_norms[a] * right_norms[b];
             if (size <= threshold) continue;
             constexpr int AREA = LANES * LANES;
             if (left_doubles && right_doubles && size * SINGLE_ERROR > threshold)
-                block_product(precise, left_doubles + a * AREA, right_doubles + b * AREA), ++doubles;
+                block_product(precise, left_doubles + a * AREA, right_doubles + b * AREA);
             else
-                block_product(rough, left + a * AREA, right + b * AREA), ++singles;
+                block_product(rough, left + a * AREA, right + b * AREA);
+            any = true;
         }
-        if (add && !singles && !doubles) return;
-        const Index first = chunk * LANES + first_lane();
-        const int lanes = smaller<Index>(OWN_LANES, columns - first);
+        if (add && !any) return;
+        const Index first = chunk * LANES;
+        const int lanes = smaller<Index>(LANES, columns - first);
         for (int lane = 0; scales && lane < lanes; ++lane) scale[lane] *= scales[first + lane];
         for (int r = 0; r < smaller<Index>(LANES, rows - strip * LANES); ++r) {
             Lanes<double> sum = scale * (precise[r] + widened(rough[r]));
@@ -116,7 +119,7 @@ KERNEL multiply_panels(const float* left, const double* left_doubles, const floa
                 store(target, add ? sum + load(target) : sum);
             else
                 for (int lane = 0; lane < lanes; ++lane)
-                    target[first_lane() + lane] = sum[lane] + (add ? target[first_lane() + lane] : 0);
+                    target[lane] = sum[lane] + (add ? target[lane] : 0);
             precise[r] = sum;
         }
         for (int lane = 0; symmetric && strip > chunk && lane < lanes; ++lane) {

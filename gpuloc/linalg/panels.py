@@ -12,16 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    LANES,
-    Array,
-    aligned_empty,
-    as_contiguous,
-    compiler,
-    fused,
-    joined,
-    namespace,
-)
+from gpuloc.device import LANES, Array, aligned_empty, as_contiguous, compiler, namespace
 from gpuloc.device.threads import ordered_map, thread_count
 
 # With no more columns than this, a plain product takes less time than the screening would.
@@ -78,7 +69,7 @@ class Panels:
 
     def fill(self, matrix: Array, columns: Array = None) -> None:
         """Hold `matrix` from now on, or those `columns` of it."""
-        (rows, count), blocks = self.shape, self.norms.shape[1]
+        rows, count = self.shape
         if not compiler.available("linalg/panels", matrix):
             padded = np.zeros((_padded(rows), _padded(count)))
             padded[:rows, :count] = matrix if columns is None else matrix[:, columns]
@@ -89,12 +80,24 @@ class Panels:
                 if own is not None:
                     own[...] = values
             return
+        kind = np.float32 if namespace(matrix) is not np and matrix.dtype == np.float32 else float
         if matrix.flags.f_contiguous:
-            memory, steps = as_contiguous(matrix.T, np.float64), (1, rows)
+            self._pack(as_contiguous(matrix.T, kind), (1, rows), columns)
         else:
-            memory, steps = as_contiguous(matrix, np.float64), (matrix.shape[1], 1)
-        arguments = (memory, rows, count, *steps, columns, blocks, False, *self.arrays)
-        compiler.on_either("linalg/panels", "pack_panels", self.norms.size, *arguments)
+            self._pack(as_contiguous(matrix, kind), (matrix.shape[1], 1), columns)
+
+    def _pack(
+        self, memory: Array, steps: tuple[int, int], columns: Array = None, add: bool = False
+    ) -> None:
+        """Run the kernel `pack_panels`, which describes the arguments."""
+        chunks, blocks = self.norms.shape
+        arguments = (*self.shape, *steps, columns, blocks, add, *self.arrays)
+        if namespace(self.norms) is np:
+            compiler.run("linalg/panels", "pack_panels", memory, *arguments)
+        else:
+            rough = memory is not None and memory.dtype == np.float32
+            sources, grid = (None, memory) if rough else (memory, None), (chunks, -(-blocks // 4))
+            compiler.launch("linalg/panels", "pack_panels", grid, 256, *sources, *arguments)
 
     def columns(self, part: slice) -> "Panels":
         """A view of some columns, which begin at a multiple of 16 and end at one or at the last."""
@@ -116,8 +119,7 @@ class Panels:
             return cls(shape, doubles.astype(np.float32), doubles, sizes, norms)
         singles = singles if add else aligned_empty(xp, doubles.shape, np.float32)
         made = cls._around(shape, singles, doubles, peaks)
-        arguments = (None, *shape, 1, 0, None, made.norms.shape[1], add, *made.arrays)
-        compiler.on_either("linalg/panels", "pack_panels", made.norms.size, *arguments)
+        made._pack(None, (1, 0), add=add)
         return made
 
     @classmethod
@@ -125,7 +127,7 @@ class Panels:
         """In float32 alone, the matrix whose columns are those of `slabs`, one slab at a time."""
         made, waiting, done = cls.empty(xp, shape, precise=False), xp.empty((shape[0], 0)), 0
         for slab in slabs:
-            waiting = joined([waiting, slab], 1)
+            waiting = np.concatenate([waiting, slab], 1)
             last = done + waiting.shape[1] == shape[1]
             ready = waiting.shape[1] if last else waiting.shape[1] // LANES * LANES
             if ready:
@@ -149,10 +151,11 @@ class Panels:
     def combined(self, other: "Panels", own_factor: float, other_factor: float) -> "Panels":
         """The sum of these and `other`, each times its factor, with its peaks."""
         out = aligned_empty(namespace(self.norms), self.singles.shape)
-        # One chunk at a time keeps NumPy's temporaries in the cache, and a GPU has none.
+        assert self.doubles is not None and other.doubles is not None
+        # One chunk at a time keeps NumPy's temporaries in the cache.
         for part in range(len(out)) if namespace(out) is np else [slice(None)]:
-            sides = self.doubles[part], other.doubles[part]  # type: ignore[index]
-            fused(lambda a, b: own_factor * a + other_factor * b, *sides, out=out[part])
+            np.multiply(self.doubles[part], own_factor, out=out[part])
+            out[part] += other_factor * other.doubles[part]
         return Panels.of_chunks(self.shape, out, peaks=True)
 
     def matrix(self) -> Array:
@@ -228,11 +231,10 @@ def multiply(
         first, second = (m.matrix() if isinstance(m, Panels) else m for m in (left, right))
         product = as_contiguous(first.T @ second, np.float64)
         if symmetric:
-            own = namespace(product).arange(len(product))
-            sides = product, product.T, own[:, None], own
-            product = as_contiguous(fused(lambda a, b, i, j: np.where(i < j, b, a), *sides))
+            rows = namespace(product).arange(len(product))
+            product = as_contiguous(np.where(rows[:, None] < rows, product.T, product))
         if not isinstance(scale, float) or scale != 1:
-            fused(lambda product: product * scale, product, out=product)
+            product *= scale
         if onto is not None:
             onto += product
         return product if onto is None else onto
@@ -274,25 +276,13 @@ def _launch(
     layout: tuple[int, int, int, int],
     out: Array,
 ) -> None:
-    compiler.on_either(
-        "linalg/panels",
-        "multiply_panels",
-        LANES * len(a.norms) * len(b.norms),
+    arguments = (
         *(a.singles, a.doubles, a.norms, b.singles, b.doubles, b.norms),
         *(*thresholds(_MARGIN, error), b.shape[1], *thresholds(1.0, scale), add, symmetric),
         *(a.norms.shape[1], *layout, out),
     )
-
-
-def gather_blocks(matrices: Array, weights: Array, neighbours: Array) -> Array:
-    """Σ_m weights[i, m] matrices[m] among the orbitals neighbours[i], as float32 (n, S, S)."""
-    xp, (n, slots) = namespace(matrices), neighbours.shape
-    matrices, weights = (as_contiguous(a, np.float32) for a in (matrices, weights))
-    if not compiler.available("linalg/neighbours", matrices):
-        places = neighbours[:, :, None] * n + neighbours[:, None, :]
-        terms = zip(weights.T, matrices, strict=True)
-        return sum(weight[:, None, None] * matrix.take(places) for weight, matrix in terms)
-    out = xp.empty((n, slots, slots), np.float32)
-    arguments = (matrices, weights, neighbours, len(matrices), n, slots, out)
-    compiler.on_either("linalg/neighbours", "gather_blocks", n * slots, *arguments)
-    return out
+    if namespace(out) is np:
+        compiler.run("linalg/panels", "multiply_panels", *arguments)
+    else:
+        grid = -(-len(b.norms) // 2), -(-len(a.norms) // 2)
+        compiler.launch("linalg/panels", "multiply_panels", grid, 128, *arguments)

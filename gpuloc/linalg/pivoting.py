@@ -1,12 +1,12 @@
-"""Factorizations with pivoting. CuPy has none, so a GPU runs kernels of our own."""
+"""Factorizations with pivoting, which CuPy lacks."""
 
 import numpy as np
 import scipy.linalg
 
-from gpuloc.device import LANES, Array, as_contiguous, compiler, diagonal_of, namespace, to_host
+from gpuloc.device import LANES, Array, compiler, namespace, to_host
 from gpuloc.linalg.panels import unpacked
 
-_TEAM = 256
+_SOURCE = "linalg/pivoting"
 
 
 def skeletons(matrices: Array, least: float) -> list[tuple[Array, Array]]:
@@ -22,14 +22,21 @@ def skeletons(matrices: Array, least: float) -> list[tuple[Array, Array]]:
     """
     xp, (count, chunks, rows, _) = namespace(matrices), matrices.shape
     width = chunks * LANES
-    if not compiler.available("linalg/pivoting", matrices):
+    if not compiler.available(_SOURCE, matrices):
         return [_skeleton(unpacked(matrix, (rows, width)), least) for matrix in matrices]
     most = min(rows, width)
     factors = xp.empty((count, most, width))
     pivots, ranks = xp.empty((count, most), np.int64), xp.empty(count, np.int64)
-    scratch = xp.zeros((count, width + rows)), xp.empty((count, _TEAM), np.int32)
-    arguments = (matrices, count, chunks, rows, most, least, *scratch, factors, pivots, ranks)
-    compiler.on_either("linalg/pivoting", "pivoted_qr", count * _TEAM, *arguments, block=_TEAM)
+    if xp is np:
+        arguments = (matrices, count, chunks, rows, most, least, factors, pivots, ranks)
+        compiler.run(_SOURCE, "pivoted_qr", *arguments)
+    else:
+        squares = [xp.empty((count, width)) for _ in range(2)]
+        ranks.fill(0)
+        for step in range(-1, most):
+            arguments = (matrices, rows, most, least, step, *squares, factors, pivots, ranks)
+            compiler.launch(_SOURCE, "gram_schmidt_step", (chunks, count), 128, *arguments)
+            squares.reverse()
     return [(pivots[k, :r], factors[k, :r]) for k, r in enumerate(to_host(ranks).tolist())]
 
 
@@ -42,16 +49,13 @@ def _skeleton(matrix: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]
 
 
 def cholesky_pivots(gram: Array, count: int) -> Array:
-    """The first `count` pivots of the Cholesky factorization of `gram`, whose rank is `count`."""
-    xp = namespace(gram)
-    if xp is np:
-        factorize = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
-        # Past the rank only rounding is left, and this tolerance stops the work there.
-        tolerance = 100 * np.finfo(gram.dtype).eps * gram.diagonal().max()
-        return (factorize(gram.T, tol=tolerance)[1][:count] - 1).astype(np.int64)
-    gram, pivots = as_contiguous(gram, np.float64), xp.empty(count, np.int64)
-    residual = as_contiguous(diagonal_of(gram), copy=True)
-    room = residual, xp.empty((count, len(gram))), xp.empty(_TEAM, np.int32)
-    arguments = (gram, len(gram), count, *room, pivots)
-    compiler.on_either("linalg/pivoting", "cholesky_pivots", _TEAM, *arguments, block=_TEAM)
-    return pivots
+    """The first `count` pivots of the Cholesky factorization of `gram`, whose rank is `count`.
+
+    Each pivot depends on the one before, which suits LAPACK on the host better than a GPU.
+    """
+    matrix = to_host(gram)
+    factorize = scipy.linalg.get_lapack_funcs("pstrf", (matrix,))
+    # Past the rank only rounding is left, and this tolerance stops the work there.
+    tolerance = 100 * np.finfo(matrix.dtype).eps * matrix.diagonal().max()
+    pivots = factorize(matrix.T, tol=tolerance)[1][:count] - 1
+    return namespace(gram).asarray(pivots.astype(np.int64))

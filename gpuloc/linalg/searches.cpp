@@ -1,6 +1,6 @@
-// Searching and counting. searches.py has the NumPy forms.
+// The largest elements of each row, on the CPU. searches.py has the NumPy form.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
 // The columns of the `count` largest elements of each row, in falling order, and those elements.
 // With `own_first`, the element on the diagonal counts as the largest.
@@ -11,7 +11,9 @@ KERNEL largest_in_rows(const float* matrix, Index rows, Index width, Index count
         Index *places = columns + row * count, found = 0;
         auto offer = [&](Index column) {
             const float value = own_first && column == row ? 3e38f : matrix[row * width + column];
-            auto beats = [&](Index k) { return value > best[k] || (value == best[k] && column < places[k]); };
+            auto beats = [&](Index k) {
+                return value > best[k] || (value == best[k] && column < places[k]);
+            };
             if (found == count && !beats(count - 1)) return;
             Index k = found < count ? found++ : count - 1;
             for (; k && beats(k - 1); --k) best[k] = best[k - 1], places[k] = places[k - 1];
@@ -22,23 +24,6 @@ KERNEL largest_in_rows(const float* matrix, Index rows, Index width, Index count
         for (Index step = 0; step < width; ++step) {
             if (middle + step < width) offer(middle + step);
             if (middle - step > 0) offer(middle - step - 1);
-        }
-    });
-}
-
-// out[k] = the sum of the first k `values`, for k up to `count`. `totals` has a place for each member.
-KERNEL running_sums(const Index* values, Index count, Index* totals, Index* out) {
-    each_team(1, [&](Index) {
-        const Index length = count / members() + 1, first = member() * length;
-        Index sum = 0;
-        for (Index k = first; k < smaller(count, first + length); ++k) sum += values[k];
-        totals[member()] = sum;
-        meet();
-        sum = 0;
-        for (int other = 0; other < member(); ++other) sum += totals[other];
-        for (Index k = first; k < smaller(count + 1, first + length); ++k) {
-            out[k] = sum;
-            if (k < count) sum += values[k];
         }
     });
 }

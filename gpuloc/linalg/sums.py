@@ -8,6 +8,8 @@ from scipy import sparse
 from gpuloc.device import Array, as_contiguous, namespace
 from gpuloc.device.elementwise import Elementwise, Sum
 
+# On a GPU, longer sums are taken row by row first, which spreads them over the card.
+_ONE_BLOCK = 8192
 _PRODUCTS = Sum("products", "T left, T right", "left * right")
 _SEGMENT_SUMS = Elementwise(
     "segment_sums",
@@ -37,7 +39,14 @@ _WEIGHTED_SUM = Elementwise(
 
 def inner(first: Array, second: Array) -> Array:
     """The sum of the products of two arrays' elements, as a number on their device."""
-    return first.ravel() @ second.ravel()
+    if namespace(first) is np or first.size <= _ONE_BLOCK:
+        return first.ravel() @ second.ravel()
+    return _PRODUCTS(*_common(first, second), axis=-1).sum()
+
+
+def maximum(matrix: Array) -> Array:
+    """`matrix.max()`, as a number on its device."""
+    return matrix.max() if namespace(matrix) is np else matrix.max(-1).max()
 
 
 def column_dots(left: Array, right: Array) -> Array:

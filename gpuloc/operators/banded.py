@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, assign, diagonal_of, fetch, fused, joined, namespace
+from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, namespace
 from gpuloc.linalg import Panels, column_dots, multiply, weighted_sum
 from gpuloc.linalg.panels import each_strip
-from gpuloc.linalg.passes import add_columns, with_transpose
+from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.dense import Dense, DensePoint
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import (
@@ -53,7 +53,7 @@ class Banded:
         self.matrices = [Panels.of(matrix) for matrix in matrices]
         self._first_diagonals = as_contiguous(matrices.diagonal(0, 1, 2), copy=True)
         # Orbitals that are adjacent are near each other, and so have about the largest couplings.
-        sizes = (fused(lambda a: abs(a).max(), matrices.diagonal(k, 1, 2)) for k in (0, 1))
+        sizes = (abs(matrices.diagonal(k, 1, 2)).max() for k in (0, 1))
         diagonal, self.coupling = fetch(*sizes)
         self.largest = max(diagonal, self.coupling)
         # The sensitivity of the last point tells how accurate the next point's parts must be.
@@ -71,25 +71,23 @@ class Banded:
             fields = xp.zeros(columns.shape)
             for matrix, own, kept in zip(self.matrices, diagonals[:, part], residuals, strict=True):
                 residual = multiply(matrix, turn.columns(part), accuracy)
-                assign(own, column_dots(residual, columns))
-                add_columns(residual, columns, fused(np.negative, own))
-                add_columns(fields, residual, h.slope(own))
+                own[...] = column_dots(residual, columns)
+                residual -= columns * own
+                fields += residual * h.slope(own)
                 kept.columns(part).fill(residual)
-            assign(lagrangian[:, part], multiply(turn, fields, 0.5 * error))
+            lagrangian[:, part] = multiply(turn, fields, 0.5 * error)
 
         each_strip(evaluate, rotation)
         # The orbitals of the last point may have been far less local than these.
         self.sensitivity = sensitivity(h, diagonals)
         if accuracy * self.sensitivity > 2 * error:
             return self.at(rotation, h, error)
-        fused(
-            lambda w, d: (w * d).sum(0), h.slope(diagonals), diagonals, out=diagonal_of(lagrangian)
-        )
+        diagonal_of(lagrangian)[...] = (h.slope(diagonals) * diagonals).sum(0)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
         return BandedPoint(operators=self, half=residuals, lagrangian=lagrangian, **common)  # type: ignore[arg-type]
 
     def value(self, rotation: Array, h: HFunction) -> float:
-        return float(fused(lambda values: values.sum(), h.value(self.expectations(rotation))))
+        return float(h.value(self.expectations(rotation)).sum())
 
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
@@ -97,7 +95,7 @@ class Banded:
             turn, dots = Panels.of(rotation), column_dots
             error = _VALUE_ERROR * (self.n > 2 * LARGE)
             halves = (multiply(panels, turn, error * self.largest) for panels in self.matrices)
-            self._exact = rotation, joined([dots(half, rotation)[None] for half in halves])
+            self._exact = rotation, np.concatenate([dots(half, rotation)[None] for half in halves])
         return self._exact[1]
 
 
@@ -123,8 +121,8 @@ class BandedPoint(DensePoint):
         halves = self.half if reused else (multiply(p, turn, accuracy) for p in source.matrices)
         out, self.half = self.xp.empty((len(source.matrices), self.n, self.n), dtype), None
         for matrix, half in zip(out, halves, strict=True):
-            assign(matrix, multiply(turn, half, accuracy, symmetric=True))
-        assign(diagonal_of(out), 0)
+            matrix[...] = multiply(turn, half, accuracy, symmetric=True)
+        diagonal_of(out)[...] = 0
         return out
 
     @cached_property
@@ -140,7 +138,7 @@ class BandedPoint(DensePoint):
     def hessian(self, dtype: Any) -> Product:
         precise = np.dtype(dtype) == np.float64
         slopes, off = (
-            fused(lambda w: 2 * w, self._slopes()),
+            2 * self._slopes(),
             self._rotated(dtype) if precise else self.off,
         )
         curvatures, distances = (
@@ -154,18 +152,15 @@ class BandedPoint(DensePoint):
             with_transpose(as_contiguous(shared, np.float64), 1, -0.5), precise=precise
         )
         panels = [Panels.of(matrix, precise=precise) for matrix in off]
-        largest = fused(lambda w: (abs(w) + 1e-300).max(), slopes)
+        largest = (abs(slopes) + 1e-300).max()
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             turn = Panels.of(step, precise=precise)
-            change = joined([column_dots(matrix, step)[None] for matrix in off])
-            response = fused(lambda c, change: (4 * c * change).astype(dtype), curvatures, change)
-            out = fused(
-                lambda fields, d, step: (fields - d * step).astype(np.float64),
-                *(weighted_sum(off, response), distances, step),
-            )
+            change = np.concatenate([column_dots(matrix, step)[None] for matrix in off])
+            response = (4 * curvatures * change).astype(dtype)
+            out = (weighted_sum(off, response) - distances * step).astype(np.float64)
             multiply(shared, turn, error, onto=out)
-            tighter = 0.0 if isinstance(error, float) else fused(np.divide, error, largest)
+            tighter = 0.0 if isinstance(error, float) else error / largest
             for matrix, slope in zip(panels, slopes, strict=True):
                 multiply(matrix, turn, tighter, scale=slope, onto=out)
             return with_transpose(out, -1, dtype=dtype)

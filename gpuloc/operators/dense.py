@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, assign, fused, gather, joined, namespace
+from gpuloc.device import Array, as_contiguous, namespace
 from gpuloc.linalg import weighted_sum
-from gpuloc.linalg.panels import gather_blocks
+from gpuloc.linalg.neighbours import gather_blocks
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import LARGE, Point, Product, centred, column_blocks, solver_bytes
@@ -69,9 +69,7 @@ class Dense:
 
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals of the matrices, before any mixing."""
-        return fused(
-            lambda half, rotation: (half * rotation).sum(1), self.matrices @ rotation, rotation
-        )
+        return (self.matrices @ rotation * rotation).sum(1)
 
 
 def _use_blocks(n: int, count: int) -> bool:
@@ -129,30 +127,28 @@ class DensePoint(Point):
     def _blocks_of(self, off: Array, groups: Array) -> Array:
         count, m = groups.shape
         flat = AllPairs(self.n).index(groups[:, :, None], groups[:, None, :]).reshape(-1)
-        tensor = gather(off.reshape(-1, self.n**2), flat, 1).T
+        tensor = off.reshape(-1, self.n**2).take(flat, axis=1).T
         if self.operators.mix is not None:
             tensor = tensor @ self.operators.mix.T
         tensor = as_contiguous(tensor, np.float64).reshape(count, m * m, -1)
-        assign(tensor[:, :: m + 1], gather(self.diagonals, groups))
+        tensor[:, :: m + 1] = self.diagonals.take(groups, axis=0)
         return tensor.reshape(count, m, m, -1)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, off, slope = self.xp, self.off, self._slopes()
         shared = weighted_sum(off, as_contiguous(slope, off.dtype))
-        matrices = joined([off, fused(np.add, shared, shared.T)[None]], dtype=np.float32)
-        weights = joined([fused(lambda w: 2 * w, slope), xp.asarray(np.full((1, self.n), -1.0))])
+        matrices = np.concatenate([off, (shared + shared.T)[None]], dtype=np.float32)
+        weights = np.concatenate([2 * slope, xp.asarray(np.full((1, self.n), -1.0))])
         out = gather_blocks(matrices, weights.T, pairs.neighbours)
         curvature, places = self.h.curvature(self.diagonals), pairs.places
         size = max(1, batch // (16 * places.shape[1] * (places.shape[1] + curvature.shape[1])))
         for first in range(0, self.n, size):
             part = slice(first, first + size)
-            rows = gather(matrices[:-1].reshape(len(off), -1), places[part], 1).swapaxes(0, 1)
+            rows = matrices[:-1].reshape(len(off), -1).take(places[part], axis=1).swapaxes(0, 1)
             if self.operators.mix is not None:
                 rows = as_contiguous(self.operators.mix, np.float32) @ rows
-            sides = rows.swapaxes(1, 2), curvature[part, None]
-            weighted = as_contiguous(
-                fused(lambda rows, c: rows * (4 * c).astype(np.float32), *sides)
-            )
+            weights = as_contiguous(4 * curvature[part, None], np.float32)
+            weighted = as_contiguous(rows.swapaxes(1, 2) * weights)
             out[part] += weighted @ as_contiguous(rows)
         return out
 

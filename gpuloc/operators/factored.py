@@ -5,19 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    as_contiguous,
-    assign,
-    diagonal_of,
-    fused,
-    gather,
-    namespace,
-    ordered_map,
-)
+from gpuloc.device import Array, as_contiguous, diagonal_of, namespace, ordered_map
 from gpuloc.linalg import Panels, largest_in_rows, multiply, segment_sums
-from gpuloc.linalg.panels import each_strip, gather_blocks, part_of
-from gpuloc.linalg.passes import with_transpose
+from gpuloc.linalg.neighbours import gather_blocks
+from gpuloc.linalg.panels import each_strip, part_of
+from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import (
@@ -83,19 +75,19 @@ class Factored:
         def rotate(part: slice) -> None:
             turn = panels(rotation[:, part])
             own = [multiply(side, turn, error / self._sensitivity[1]) for side in self.transposes]
-            assign(diagonals[:, part], segment_sums(own[0] * own[-1], self.bounds))
+            diagonals[:, part] = segment_sums(own[0] * own[-1], self.bounds)
             for factor, columns in zip(factors, own, strict=True):
-                assign(factor[:, part], columns)
+                factor[:, part] = columns
 
         each_strip(rotate, factors[0])
         sides, lagrangian = [*map(panels, factors)], xp.empty((n, n))
 
         def contract(part: slice) -> None:
-            slope, columns = gather(h.slope(diagonals[:, part]), self.owners), None
+            slope, columns = h.slope(diagonals[:, part]).take(self.owners, axis=0), None
             for side, other in zip(sides, factors[::-1], strict=True):
-                weighted = fused(np.multiply, slope, other[:, part])
+                weighted = slope * other[:, part]
                 columns = multiply(side, panels(weighted), 0.5 * error, scale=share, onto=columns)
-            assign(lagrangian[:, part], columns)
+            lagrangian[:, part] = columns
 
         each_strip(contract, factors[0])
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
@@ -104,7 +96,7 @@ class Factored:
     def value(self, rotation: Array, h: HFunction) -> float:
         factors = [multiply(transpose, rotation, _VALUE_ERROR) for transpose in self.transposes]
         diagonals = segment_sums(factors[0] * factors[-1], self.bounds)
-        return float(fused(lambda values: values.sum(), h.value(diagonals)))
+        return float(h.value(diagonals).sum())
 
 
 class FactoredPoint(Point):
@@ -121,22 +113,22 @@ class FactoredPoint(Point):
         return self.slopes, self.diagonals
 
     def closeness(self) -> Array:
-        amplitudes = Panels.of(fused(lambda d: np.sqrt(abs(d)), self.diagonals.T), precise=False)
+        amplitudes = Panels.of(np.sqrt(abs(self.diagonals.T)), precise=False)
         return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
 
     def blocks(self, groups: Array, accuracy: float) -> Array:
         source, count = self.operators, self.diagonals.shape[1]
-        presence = fused(lambda d: abs(d).max(1), gather(self.diagonals, groups))
+        presence = abs(self.diagonals.take(groups, axis=0)).max(1)
         chosen, _ = largest_in_rows(
             presence, min(count, groups.shape[1] + _HALO if accuracy else count)
         )
-        rows = gather(source.table, chosen)[:, :, None, :]
+        rows = source.table.take(chosen, axis=0)[:, :, None, :]
         places = AllPairs(self.n).index(rows, groups[:, None, :, None])
-        blocks = [gather(factor.reshape(-1), places) for factor in self.factors]
-        left = fused(np.multiply, blocks[0], gather(source.weight, chosen)[:, :, None, :])
+        blocks = [factor.take(places) for factor in self.factors]
+        left = blocks[0] * source.weight.take(chosen, axis=0)[:, :, None, :]
         tensor = (left @ as_contiguous(blocks[-1].swapaxes(2, 3))).transpose(0, 2, 3, 1)
         if len(blocks) == 2:
-            tensor = fused(lambda a, b: 0.5 * (a + b), tensor, tensor.swapaxes(1, 2))
+            tensor = 0.5 * (tensor + tensor.swapaxes(1, 2))
         return as_contiguous(tensor)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
@@ -146,28 +138,25 @@ class FactoredPoint(Point):
         shared = with_transpose(self.lagrangian, 1)[None]
         out = gather_blocks(shared, xp.asarray(np.full((n, 1), -1.0)), pairs.neighbours)
         factors = [as_contiguous(factor, np.float32).reshape(-1) for factor in self.factors]
-        presence = as_contiguous(fused(abs, self.diagonals), np.float32)
+        presence = as_contiguous(abs(self.diagonals), np.float32)
 
         def add_terms(part: slice) -> None:
-            chosen, _ = largest_in_rows(gather(presence[part], source.owners, 1), kept)
-            owners, own = gather(source.owners, chosen), xp.arange(n)[part, None]
-            diagonals = gather(self.diagonals.T.reshape(-1), AllPairs(n).index(owners, own))
+            chosen, _ = largest_in_rows(presence[part].take(source.owners, axis=1), kept)
+            owners, own = source.owners.take(chosen, axis=0), xp.arange(n)[part, None]
+            diagonals = self.diagonals.T.take(AllPairs(n).index(owners, own))
             slope, curvature = self.h.slope(diagonals), self.h.curvature(diagonals)
             places = AllPairs(n).index(chosen[:, :, None], pairs.neighbours[part, None, :])
-            near = [gather(factor, places) for factor in factors]
+            near = [factor.take(places, axis=0) for factor in factors]
             left, right = near[0], near[-1]
             # Each row gets twice its operator's elements with the orbital, which is in slot 0.
-            alike = fused(
-                lambda a, b: (a == b).astype(np.float32), owners[:, :, None], owners[:, None]
-            )
-            sides = left[:, :, :1], right, right[:, :, :1], left
-            elements = alike @ fused(lambda a, b, c, d: a * b + c * d, *sides)
-            weights = fused(np.divide, curvature, fused(lambda alike: alike.sum(2), alike))
+            alike = (owners[:, :, None] == owners[:, None]).astype(np.float32)
+            elements = alike @ (left[:, :, :1] * right + right[:, :, :1] * left)
+            weights = curvature / alike.sum(2)
             fields = _weighted_product(left, slope, right)
-            fields = fused(np.add, fields, fields.swapaxes(1, 2))
+            fields = fields + fields.swapaxes(1, 2)
             block = out[part]
             block += fields
-            assign(diagonal_of(block), 0)
+            diagonal_of(block)[...] = 0
             block += _weighted_product(elements, weights, elements)
 
         size = max(1, batch // (16 * rows + 40 * kept * (slots + kept)))
@@ -179,8 +168,8 @@ class FactoredPoint(Point):
         single = np.dtype(dtype) == np.float32
         panels = partial(Panels.of, precise=not single) if self.n > LARGE else lambda matrix: matrix
         factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
-        slopes = fused(lambda w: 2 / sides * w, self.slopes.T)
-        curvature = fused(lambda c: 4 / sides**2 * c, self.h.curvature(self.diagonals.T))
+        slopes = 2 / sides * self.slopes.T
+        curvature = 4 / sides**2 * self.h.curvature(self.diagonals.T)
         shared = panels(with_transpose(self.lagrangian, 1, -1))
         largest = 2 * sensitivity(self.h, self.diagonals) if self.n > LARGE else 1.0
 
@@ -188,23 +177,24 @@ class FactoredPoint(Point):
             turn, own = panels(step[:, part]), [factor[:, part] for factor in self.factors]
             # In sym(Xᵀ Y), each factor is weighted by the other.
             turned = [multiply(transpose, turn, error / largest) for transpose in transposes][::-1]
-            change = fused(np.multiply, own[0], turned[0])
+            change = own[0] * turned[0]
             if sides == 2:
-                change += fused(np.multiply, own[1], turned[1])
-            change = fused(np.multiply, curvature[:, part], segment_sums(change, source.bounds))
-            weights = gather(slopes[:, part], source.owners), gather(change, source.owners)
+                change += own[1] * turned[1]
+            change = curvature[:, part] * segment_sums(change, source.bounds)
+            row_slopes, row_changes = (a.take(source.owners, 0) for a in (slopes[:, part], change))
             out = multiply(shared, turn, error)
             for factor, other, moved in zip(factors, own[::-1], turned, strict=True):
-                weighted = fused(lambda a, b, w, c: a * w + b * c, moved, other, *weights)
+                weighted = moved * row_slopes + other * row_changes
                 multiply(factor, panels(weighted), error, onto=out)
             return out
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             out = self.xp.empty(step.shape)
-            each_strip(
-                lambda part: assign(out[:, part], columns(step, part, part_of(error, part))),
-                self.factors[0],
-            )
+
+            def fill(part: slice) -> None:
+                out[:, part] = columns(step, part, part_of(error, part))
+
+            each_strip(fill, self.factors[0])
             return with_transpose(out, -1, dtype=dtype)
 
         return product
@@ -212,8 +202,4 @@ class FactoredPoint(Point):
 
 def _weighted_product(left: Array, weights: Array, right: Array) -> Array:
     """leftᵀ diag(weights) right in float32, for stacks of matrices."""
-    sides = left.swapaxes(1, 2), weights[:, None]
-    return (
-        as_contiguous(fused(lambda left, weights: left * weights.astype(np.float32), *sides))
-        @ right
-    )
+    return as_contiguous(left.swapaxes(1, 2) * weights[:, None].astype(np.float32)) @ right

@@ -6,10 +6,11 @@ K_ji for the neighbours j of i.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from gpuloc.device import Array, fused, namespace, scatter
+from gpuloc.device import Array, as_contiguous, namespace
 from gpuloc.linalg import largest_in_rows
 
 # An orbital's neighbours, itself included. They reach about 4.5 Å in a protein.
@@ -22,7 +23,7 @@ class AllPairs:
 
     def index(self, rows: Array, columns: Array) -> Array:
         """Where K[rows, columns] stands in a flattened vector."""
-        return fused(lambda rows, columns: rows * self.n + columns, rows, columns)
+        return rows * self.n + columns
 
     def gather(self, matrix: Array) -> Array:
         return matrix
@@ -49,17 +50,24 @@ class NearPairs:
         xp, n = namespace(closeness), len(closeness)
         count, own = min(count, n), xp.arange(n)[:, None]
         neighbours, places = largest_in_rows(closeness, count, own_first=True)[0], xp.arange(count)
-        forward, slots = fused(lambda i, j: i * n + j, own, neighbours), xp.zeros((n, n), np.int16)
-        scatter(slots, forward, places)
-        back = fused(lambda slots, i, j: slots.take(j * n + i), slots, own, neighbours)
-        scatter(slots, forward, fused(lambda back, places: places * (back > 0), back, places))
-        mirrors = fused(
-            lambda i, j, places, back: np.where(back > 0, j * count + back, i * count + places),
-            *(own, neighbours, places, back),
-        )
-        return cls(neighbours, slots, fused(lambda b: (b > 0).astype(np.float32), back), mirrors)
+        forward, slots = own * n + neighbours, xp.zeros((n, n), np.int16)
+        slots.reshape(-1)[forward] = places.astype(np.int16)
+        back = slots.take(neighbours * n + own)
+        slots.reshape(-1)[forward] = (places * (back > 0)).astype(np.int16)
+        mirrors = np.where(back > 0, neighbours * count + back, own * count + places)
+        return cls(neighbours, slots, (back > 0).astype(np.float32), mirrors)
 
-    @property
+    def symmetric_diagonal(self, blocks: Array) -> Array:
+        """(n, S) each pair's element on the diagonals of its two orbitals' `blocks` (n, S, S)."""
+        halves = as_contiguous(blocks.diagonal(0, 1, 2))
+        return (halves + halves.take(self.mirrors)) * self.live
+
+    @cached_property
+    def is_pair(self) -> Array:
+        """`live` as a mask."""
+        return self.live > 0
+
+    @cached_property
     def places(self) -> Array:
         """(n, S) where each entry of a vector stands in the flattened (n, n) matrix."""
         n = len(self.neighbours)
@@ -68,13 +76,13 @@ class NearPairs:
     def slot(self, orbitals: Array, others: Array) -> Array:
         """The places of `others` among the neighbours of `orbitals`; 0 where they are no pair."""
         n = len(self.slots)
-        return fused(lambda slots, i, j: slots.take(i * n + j), self.slots, orbitals, others)
+        return self.slots.take(orbitals * n + others)
 
     def index(self, rows: Array, columns: Array) -> Array:
         """Where K[rows, columns] stands in a flattened vector."""
         n, count = self.neighbours.shape
-        return fused(lambda s, j, i: i * count + s.take(i * n + j), self.slots, rows, columns)
+        return columns * count + self.slots.take(columns * n + rows)
 
     def gather(self, matrix: Array) -> Array:
         """The near pairs of an (n, n) matrix."""
-        return fused(lambda m, places, live: m.take(places) * live, matrix, self.places, self.live)
+        return matrix.take(self.places) * self.live

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, namespace
+from gpuloc.device import Array, fetch, namespace
+from gpuloc.device.elementwise import Elementwise
 from gpuloc.errors import InputError
 
 Function = Callable[[Array], Array]
@@ -31,20 +32,16 @@ class HFunction:
         """x^p for a whole p, and |x|^p otherwise, since populations can be negative."""
         if p == int(p):
             k = int(p)
-            formulas: tuple[Function, ...] = (
-                lambda x: _whole_power(x, k),
-                lambda x: k * _whole_power(x, k - 1),
-                lambda x: k * (k - 1) * _whole_power(x, k - 2),
-            )
-        else:
-            formulas = (
-                lambda x: abs(x) ** p,
-                lambda x: p * np.sign(x) * abs(x) ** (p - 1),
-                # Below p = 2 the curvature has a pole at 0.
-                lambda x: p * (p - 1) * (abs(x) + 1e-14) ** (p - 2),
-            )
-        value, slope, curvature = (partial(fused, formula) for formula in formulas)
-        return cls(value, slope, curvature, p)
+            terms = (k, 1), (k - 1, k), (k - 2, k * (k - 1))
+            value, slope, curvature = (partial(_monomial, *term) for term in terms)
+            return cls(value, slope, curvature, p)
+        return cls(
+            lambda x: abs(x) ** p,
+            lambda x: p * np.sign(x) * abs(x) ** (p - 1),
+            # Below p = 2 the curvature has a pole at 0.
+            lambda x: p * (p - 1) * (abs(x) + 1e-14) ** (p - 2),
+            p,
+        )
 
     @classmethod
     def custom(cls, value: Function, slope: Function, curvature: Function) -> "HFunction":
@@ -64,9 +61,9 @@ class HFunction:
 
     def negated(self) -> "HFunction":
         return HFunction(
-            lambda x: fused(np.negative, self.value(x)),
-            lambda x: fused(np.negative, self.slope(x)),
-            lambda x: fused(np.negative, self.curvature(x)),
+            lambda x: -self.value(x),
+            lambda x: -self.slope(x),
+            lambda x: -self.curvature(x),
             self.exponent,
         )
 
@@ -74,7 +71,7 @@ class HFunction:
         """Refuse an h that isn't finite on these <i|o_F|i>, or whose derivatives aren't its own."""
         functions = (self.value, self.slope, self.curvature)
         with np.errstate(all="ignore"):
-            sizes = fetch(*(fused(lambda y: abs(y).max(), f(diagonals)) for f in functions))
+            sizes = fetch(*(abs(f(diagonals)).max() for f in functions))
         if not np.isfinite(sizes).all():
             low, high = float(diagonals.min()), float(diagonals.max())
             raise InputError(f"h, h' or h'' is not finite for x from {low:.3g} to {high:.3g}")
@@ -91,9 +88,19 @@ class HFunction:
                 raise InputError(f"{name} is not the derivative of {name[:-1]}")
 
 
-def _whole_power(x: Array, k: int) -> Array:
-    # Repeated products are many times faster than pow().
-    if k < 2:
-        return x if k else 0 * x + 1
-    half = _whole_power(x, k // 2)
-    return half * half * x if k % 2 else half * half
+_MONOMIAL = Elementwise(
+    "monomial",
+    "T x, int32 power, T factor",
+    "T out",
+    "T product = factor; for (int k = 0; k < power; ++k) product *= x; out = product;",
+)
+
+
+def _monomial(power: int, factor: int, x: Array) -> Array:
+    """factor × x^power, by repeated products, which are many times faster than pow()."""
+    if namespace(x) is not np:
+        return _MONOMIAL(x, power, factor)
+    out = np.full_like(x, factor) if power == 0 else factor * x
+    for _ in range(power - 1):
+        out *= x
+    return out

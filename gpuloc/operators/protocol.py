@@ -16,10 +16,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpuloc.device import Array, fetch, fused, namespace
-from gpuloc.linalg import multiply
+from gpuloc.device import Array, fetch, namespace
+from gpuloc.linalg import maximum, multiply
 from gpuloc.linalg.panels import FEW_COLUMNS
-from gpuloc.linalg.passes import with_transpose
+from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import SLOTS, NearPairs
 from gpuloc.operators.objective import HFunction
 
@@ -71,16 +71,14 @@ class Point(ABC):
     def _numbers(self) -> list[float]:
         """The four numbers that the properties below need, fetched from the device at once."""
         d, w = self.diagonals, self.slopes
-        terms = fused(lambda w, d: (abs(w) * d).sum(1), w, fused(lambda d: abs(d).max(0), d))
-        *numbers, largest_term, highest, lowest = fetch(
-            fused(lambda values: values.sum(), self.h.value(d)),
-            fused(lambda gradient: gradient.max(), self.gradient),
-            fused(lambda w, d: abs(w * d).sum(), w, d),
-            fused(lambda terms: terms.max(), terms),
-            fused(lambda elements: elements.max(), self.lagrangian),
-            fused(lambda elements: elements.min(), self.lagrangian),
+        *numbers, largest_term, largest_element = fetch(
+            self.h.value(d).sum(1).sum(),
+            maximum(self.gradient),
+            abs(w * d).sum(1).sum(),
+            (abs(w) * abs(d).max(0)).sum(1).max(),
+            maximum(abs(self.lagrangian)),
         )
-        return [*numbers, max(largest_term, highest, -lowest)]
+        return [*numbers, max(largest_term, largest_element)]
 
     @property
     def value(self) -> float:
@@ -130,7 +128,7 @@ class Point(ABC):
 
     def closeness(self) -> Array:
         """(n, n), larger for the pairs whose rotations are more strongly coupled to others."""
-        return fused(lambda d: -abs(d.astype(np.float32)), self.distances)
+        return -abs(self.distances.astype(np.float32))
 
     @abstractmethod
     def blocks(self, groups: Array, accuracy: float) -> Array:
@@ -176,14 +174,13 @@ class Operators(Protocol):
 
 def centred(array: Array, axis: int = 0) -> Array:
     """`array` less its mean along `axis`."""
-    sums = fused(lambda a: a.sum(axis), array)[(slice(None),) * axis + (None,)]
-    return fused(lambda a, sums: a - sums / array.shape[axis], array, sums)
+    sums = array.sum(axis)[(slice(None),) * axis + (None,)]
+    return array - sums / array.shape[axis]
 
 
 def sensitivity(h: HFunction, diagonals: Array) -> float:
     """About the most that an error of 1 in the operators' elements can change a gradient by."""
-    derivatives = h.slope(diagonals), h.curvature(diagonals)
-    largest = float(fused(lambda w, c, d: (abs(w) + abs(c * d)).max(), *derivatives, diagonals))
+    largest = float((abs(h.slope(diagonals)) + abs(h.curvature(diagonals) * diagonals)).max())
     return largest if 0 < largest < math.inf else 1.0
 
 

@@ -11,22 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    as_contiguous,
-    assign,
-    diagonal_of,
-    fetch,
-    fused,
-    gather,
-    joined,
-    ordered_map,
-    put_rows,
-    scatter,
-)
-from gpuloc.linalg import Panels, multiply, multiply_to_panels, nonzero, segment_sums, true_first
+from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, ordered_map
+from gpuloc.linalg import Panels, maximum, multiply, multiply_to_panels, put_where, segment_sums
 from gpuloc.linalg.panels import unpacked
-from gpuloc.linalg.passes import with_transpose
+from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import NearPairs
 from gpuloc.operators.objective import HFunction
 from gpuloc.operators.protocol import Point, Product, centred, solver_bytes
@@ -106,8 +94,8 @@ class Screened:
             orbitals = change.combined(last.orbitals, 1, 1)
         slope = h.slope(diagonals)
         sizes = fetch(
-            fused(lambda sums: sums.max(), _potentials(slope, diagonals)),
-            fused(lambda curvature: (2 * abs(curvature)).max(), h.curvature(diagonals)),
+            _potentials(slope, diagonals).max(),
+            2 * maximum(abs(h.curvature(diagonals))),
         )
         potential, response = (float(np.nan_to_num(size)) or 1.0 for size in sizes)
         self._sizes = potential, response
@@ -130,8 +118,8 @@ class Screened:
         last = self._last
         if last is None or last.h is not h or last.error > 1.01 * allowed:
             return False
-        squares = fused(lambda a, b: ((a - b) * (a - b)).sum(0), rotation, last.rotation)
-        return float(fused(lambda s: (s > _BARELY**2).sum(), squares)) < 0.1 * self.n
+        squares = ((rotation - last.rotation) * (rotation - last.rotation)).sum(0)
+        return float((squares > _BARELY**2).sum()) < 0.1 * self.n
 
     def forget(self) -> None:
         """Drop what was kept of the last point."""
@@ -141,12 +129,12 @@ class Screened:
         # The errors of all orbitals' diagonals add up in L, so each must be smaller than usual.
         orbitals = multiply_to_panels(self.transpose, rotation, 1e-3 * self.least_error, peaks=True)
         diagonals = self.tiles.elements(orbitals, orbitals, 0.3 * self.least_error)
-        return float(fused(lambda values: values.sum(), h.value(diagonals)))
+        return float(h.value(diagonals).sum())
 
 
 def _potentials(slope: Array, diagonals: Array) -> Array:
     """(n,) the size of each orbital's <i|V_i|i>, were none of its terms to cancel."""
-    return fused(lambda w, d: abs(w * d).sum(1), slope, diagonals)
+    return abs(slope * diagonals).sum(1)
 
 
 class ScreenedPoint(Point):
@@ -172,15 +160,15 @@ class ScreenedPoint(Point):
         return self.orbitals.transpose()
 
     def closeness(self) -> Array:
-        squares = fused(lambda c: c * c, unpacked(self.orbitals.singles, self.orbitals.shape))
+        squares = np.square(unpacked(self.orbitals.singles, self.orbitals.shape))
         weights = segment_sums(as_contiguous(squares, float), self.operators.atom_bounds)
-        amplitudes = Panels.of(fused(np.sqrt, weights), precise=False)
+        amplitudes = Panels.of(np.sqrt(weights), precise=False)
         return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
 
     @cached_property
     def _responses(self) -> Array:
         """(n,) each orbital's largest |h''|."""
-        return fused(lambda c: (abs(c) + 1e-300).max(1), self.h.curvature(self.diagonals))
+        return (abs(self.h.curvature(self.diagonals)) + 1e-300).max(1)
 
     @cached_property
     def _separations(self) -> Array:
@@ -189,21 +177,20 @@ class ScreenedPoint(Point):
         The curvature between two like orbitals is a small difference of large terms, so their
         operators need errors that are small beside this.
         """
-        distances = fused(abs, self.distances)
-        assign(diagonal_of(distances), np.inf)
-        least = fused(lambda distances: distances.min(1), distances)
-        return fused(lambda d, c: np.sqrt((d / c).clip(1e-6, 1.0)), least, self._responses)
+        distances = abs(self.distances)
+        diagonal_of(distances)[...] = np.inf
+        least = distances.min(1)
+        return np.sqrt((least / self._responses).clip(1e-06, 1.0))
 
     def _elements(self, first: Array, second: Array, accuracy: float, dtype: Any) -> Array:
         """(pairs, F) <first|o_F|second>."""
         xp, source, rows = self.xp, self.operators, self._rows
-        errors = fused(
-            lambda s, i, j: accuracy * np.minimum(s.take(i), s.take(j)),
-            *(self._separations, first, second),
+        errors = accuracy * np.minimum(
+            self._separations.take(first), self._separations.take(second)
         )
         # Sixteen pairs share one threshold, so those that need many digits are put together.
-        order = true_first(fused(lambda errors: errors < 0.1 * accuracy, errors))
-        first, second, errors = (gather(array, order) for array in (first, second, errors))
+        order = xp.argsort((errors >= 0.1 * accuracy).astype(np.int64), kind="stable")
+        first, second, errors = (array.take(order, axis=0) for array in (first, second, errors))
         size = 16 * max(8, source.batch // (16 * (24 * rows.shape[1] + 16 * source.tiles.count)))
         found = xp.empty((len(order), source.tiles.count), dtype)
         for part in (slice(start, start + size) for start in range(0, len(order), size)):
@@ -211,36 +198,33 @@ class ScreenedPoint(Point):
                 Panels.of(rows.T, side[part], precise=accuracy < 1e-3, peaks=True)
                 for side in (first, second)
             )
-            put_rows(found, order[part], source.tiles.elements(left, right, errors[part], dtype))
+            found[order[part]] = source.tiles.elements(left, right, errors[part], dtype)
         return found
 
     def blocks(self, groups: Array, accuracy: float) -> Array:
         xp, (count, m) = self.xp, groups.shape
         lower, upper = np.tril_indices(m, -1)
-        first, second = (gather(groups, xp.asarray(side), 1).ravel() for side in (lower, upper))
+        first, second = (groups.take(xp.asarray(side), axis=1).ravel() for side in (lower, upper))
         values = self._elements(first, second, accuracy, np.float64).reshape(count, len(lower), -1)
-        values = joined([values, gather(self.diagonals, groups)], 1)
+        values = np.concatenate([values, self.diagonals.take(groups, axis=0)], 1)
         numbers = np.diag(len(lower) + np.arange(m))
         numbers[lower, upper] = numbers[upper, lower] = np.arange(len(lower))
-        return gather(values, xp.asarray(numbers), 1)
+        return values.take(xp.asarray(numbers), axis=1)
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
         xp, neighbours = self.xp, pairs.neighbours
         (n, slots), own = neighbours.shape, xp.arange(self.n)[:, None]
         coupled = as_contiguous(neighbours[:, :_COUPLED])
         width, back = coupled.shape[1], pairs.slot(coupled, own)
-        mutual = fused(lambda back: (back > 0) & (back < width), back)
-        listed = nonzero(fused(lambda mutual, i, j: mutual & (j < i), mutual, own, coupled))
-        first, second = fused(lambda k: k // width, listed), gather(coupled.reshape(-1), listed)
+        mutual = (back > 0) & (back < width)
+        listed = np.flatnonzero(mutual & (coupled < own))
+        first, second = listed // width, coupled.take(listed)
         values = self._elements(first, second, _NEAR_ACCURACY, np.float32)
         numbers = xp.zeros((n, width), np.int64)
-        scatter(numbers, listed, xp.arange(len(listed)))
-        numbers = fused(
-            lambda numbers, j, back, mutual: numbers + numbers.take(j * width + back * mutual),
-            *(numbers, coupled, back, mutual),
-        )
+        numbers.reshape(-1)[listed] = xp.arange(len(listed))
+        numbers = numbers + numbers.take(coupled * width + back * mutual)
         slope = as_contiguous(centred(self.slopes), np.float32)
-        curvature = fused(lambda c: 4 * c.astype(np.float32), self.h.curvature(self.diagonals))
+        curvature = 4 * self.h.curvature(self.diagonals).astype(np.float32)
         out = xp.zeros((n, slots, slots), np.float32)
 
         def contract(part: slice) -> Array:
@@ -249,21 +233,19 @@ class ScreenedPoint(Point):
             Returns:
                 The Gram matrix of each one's operators.
             """
-            off = fused(np.multiply, gather(values, numbers[part]), mutual[part, :, None])
+            off = values.take(numbers[part], axis=0) * mutual[part, :, None]
             columns, centres = as_contiguous(off.swapaxes(1, 2)), neighbours[part, :, None]
-            fields = gather(slope, neighbours[part]) @ columns
-            own_fields = fields[:, :1], fields[:, :width].diagonal(0, 1, 2)[:, None]
-            fields = fused(lambda v, a, b: 2 * v - a - b, fields, *own_fields)
+            fields = slope.take(neighbours[part], axis=0) @ columns
+            fields = 2 * fields - fields[:, :1] - fields[:, :width].diagonal(0, 1, 2)[:, None]
             a, b = (pairs.slot(centres, side[part, None]) for side in (own, coupled))
-            places = fused(lambda i, a, b: (i * slots + a) * slots + b, centres, a, b)
+            places = (centres * slots + a) * slots + b
             # Slot 0 stands for all that is no near pair.
-            scatter(out, places, fields, where=fused(lambda a, b: (a > 0) & (b > 0), a, b))
-            return fused(np.multiply, off, curvature[part, None]) @ columns
+            put_where(out, places, fields, (a > 0) & (b > 0))
+            return (off * curvature[part, None]) @ columns
 
         size = max(1, batch // (32 * slots * max(width * 4, slope.shape[1])))
         parts = [slice(first, first + size) for first in range(0, n, size)]
-        grams, corner = joined(list(ordered_map(contract, parts, out))), out[:, :width, :width]
-        fused(np.add, corner, grams, out=corner)
+        out[:, :width, :width] += np.concatenate(list(ordered_map(contract, parts, out)))
         return out
 
     def hessian(self, dtype: Any) -> Product:
@@ -276,10 +258,10 @@ class ScreenedPoint(Point):
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             turn = Panels.of(step)
-            allowed = fused(lambda size: error / (size + 1e-300), potentials)
+            allowed = error / (potentials + 1e-300)
             turned = multiply_to_panels(transpose, turn, allowed, peaks=True)
-            change = tiles.elements(orbitals, turned, fused(lambda c: 0.5 * error / c, responses))
-            response = fused(lambda c, change: 2 * c * change, curvature, change)
+            change = tiles.elements(orbitals, turned, 0.5 * error / responses)
+            response = 2 * curvature * change
             fields = tiles.fields([(turned, slope), (orbitals, response)], error)
             del turned
             out = multiply(orbitals, fields, error)

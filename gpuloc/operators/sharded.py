@@ -7,6 +7,7 @@ process call that method of its `Shard`, and gets their answers as host arrays.
 import itertools
 import weakref
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -135,7 +136,7 @@ class ShardedPoint(Point):
         return own + sum(map(self.xp.asarray, others))
 
     def near_hessian(self, pairs: NearPairs, batch: int) -> Array:
-        arrays = [to_host(array) for array in vars(pairs).values()]
+        arrays = [to_host(getattr(pairs, field.name)) for field in fields(pairs)]
         own, others = self.operators.ask(
             lambda: self.own.near_hessian(pairs, batch), "near_hessian", self.key, arrays, batch
         )

@@ -1,18 +1,9 @@
 // Products with operators that are stored as low-rank tiles. tiles.py describes the layout, and
 // has the NumPy forms.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
-constexpr int SEGMENT = 32, PANEL = 4, MOST_RANK = 512, MOST_PRECISE_RANK = 128;
-
-struct Tile {
-    const int *first, *second, *starts;
-    const float *tails, *reach, *singles;
-    const double* doubles;
-    const float* far_singles;
-    const double* far_doubles;
-    Index segments, panels;
-};
+#include "tiles.h"
 
 // For one segment of `values` (pairs, rank): the largest element from each panel on, how many
 // panels are kept in each precision, and its part in the tile's reach.
@@ -34,7 +25,8 @@ KERNEL measure_segments(const double* values, const int* pairs, Index segments, 
         counts[segments + segment] = smaller(precise, MOST_PRECISE_RANK / PANEL);
         for (int side = 0; kept && side < 2; ++side)
             for (int row = 0; row < SEGMENT; ++row)
-                raise_to(reach + pairs[(side * segments + segment) * SEGMENT + row] / LANES, sqrtf(tail));
+                raise_to(reach + pairs[(side * segments + segment) * SEGMENT + row] / LANES,
+                         sqrtf(tail));
     });
 }
 
@@ -72,23 +64,9 @@ INLINE float reached(const Tile& tile, const float* norms, Index blocks, bool sq
 // The largest norm among the blocks that the tile involves.
 INLINE float touched(const Tile& tile, const float* norms, Index blocks) {
     float most = 0;
-    for (Index block = 0; block < blocks; ++block) most = larger(most, tile.reach[block] > 0 ? norms[block] : 0);
+    for (Index block = 0; block < blocks; ++block)
+        most = larger(most, tile.reach[block] > 0 ? norms[block] : 0);
     return most;
-}
-
-// One segment of a tile, with the number of panels that it has in each precision.
-struct Segment {
-    const int *first, *second;
-    const float *tails, *singles;
-    const double* doubles;
-    int panels, precise_panels;
-};
-
-INLINE Segment segment_of(const Tile& tile, Index number) {
-    const int *start = tile.starts + number, *fine = start + tile.segments + 1;
-    return {tile.first + number * SEGMENT, tile.second + number * SEGMENT,
-            tile.tails + number * tile.panels, tile.singles + (Index)start[0] * PANEL * SEGMENT,
-            tile.doubles + (Index)fine[0] * PANEL * SEGMENT, start[1] - start[0], fine[1] - fine[0]};
 }
 
 // A number for each column of a tile's `values` and each orbital of a chunk, as far as is needed.
@@ -122,12 +100,13 @@ INLINE Presence presence_of(const Tile& tile, const float* norms, Index blocks) 
 // AOs lie in one block or a few, so this costs far less than looking at each pair.
 INLINE float most_density(const Segment& own, const Presence& left, const Presence& right) {
     int low = own.first[0], high = low;
-    VECTORIZED for (int k = 0; k < SEGMENT; ++k)
-        low = smaller(low, own.first[k]), high = larger(high, own.first[k]);
+    VECTORIZED for (int k = 0; k < SEGMENT; ++k) low = smaller(low, own.first[k]),
+                                                 high = larger(high, own.first[k]);
     if (high - low > 4 * LANES) return 1e30f;
     float on_left = 0, on_right = 0;
     for (int block = low / LANES; block <= high / LANES; ++block)
-        on_left = larger(on_left, left.norms[block]), on_right = larger(on_right, right.norms[block]);
+        on_left = larger(on_left, left.norms[block]),
+        on_right = larger(on_right, right.norms[block]);
     const float size = own.tails[0], root = sqrtf(size);
     return on_left * smaller(size * right.largest, root * right.reached) +
            on_right * smaller(size * left.largest, root * left.reached);
@@ -180,17 +159,19 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
             lefts[member] = presence_of(tile, left_norms + chunk * blocks, blocks);
             rights[member] = presence_of(tile, right_norms + chunk * blocks, blocks);
             const float bound = lefts[member].reached * rights[member].reached;
-            moments.rank = moments.precise_rank = 0, moments.threshold = bound > threshold ? threshold : -1;
+            moments.rank = moments.precise_rank = 0,
+            moments.threshold = bound > threshold ? threshold : -1;
             if (bound > threshold) least_threshold = smaller(least_threshold, threshold);
         }
-        Index singles = 0, doubles = 0;
         for (Index place = 0; least_threshold < 1e30f && place < tile.segments; ++place) {
             const Segment own = segment_of(tile, place);
             if (own.tails[0] <= 0.1f * least_threshold) continue;
             for (int member = 0; member < count; ++member) {
                 Columns& moments = all_moments[member];
                 if (moments.threshold < 0 || own.tails[0] <= 0.1f * moments.threshold) continue;
-                if (SEGMENT * most_density(own, lefts[member], rights[member]) <= 8 * moments.threshold) continue;
+                if (SEGMENT * most_density(own, lefts[member], rights[member]) <=
+                    8 * moments.threshold)
+                    continue;
                 const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
                 const float *on_left = left_peaks + row, *on_right = right_peaks + row;
                 const float density = over_pairs([&](int k) {
@@ -199,9 +180,12 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
                 });
                 const float least = 8 * moments.threshold / (density + 1e-30f);
                 const int to = panels_above(own.tails, own.panels, least);
-                const int from = left_doubles && right_doubles
-                    ? panels_above(own.tails, own.precise_panels, least / SINGLE_ERROR) : 0;
-                while (moments.precise_rank < from * PANEL) moments.precise[moments.precise_rank++] = filled(0.);
+                const int from =
+                    left_doubles && right_doubles
+                        ? panels_above(own.tails, own.precise_panels, least / SINGLE_ERROR)
+                        : 0;
+                while (moments.precise_rank < from * PANEL)
+                    moments.precise[moments.precise_rank++] = filled(0.);
                 while (moments.rank < to * PANEL) moments.rough[moments.rank++] = filled(0.f);
                 if (from)
                     add_moments(moments.precise, own.doubles, 0, from, own.first, own.second,
@@ -209,7 +193,6 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
                 if (to > from)
                     add_moments(moments.rough, own.singles, from, to, own.first, own.second,
                                 left + at, right + at);
-                singles += (to - from) * PANEL * SEGMENT, doubles += from * PANEL * SEGMENT;
             }
         }
         for (int member = 0; member < count; ++member) {
@@ -217,7 +200,6 @@ KERNEL tile_elements(const Index* table, Index tiles, Index chunks, Index blocks
             double* target = out + (first_chunk + member) * width * LANES;
             expand(target, tile.far_singles, width, moments.rough, moments.rank);
             expand(target, tile.far_doubles, width, moments.precise, moments.precise_rank);
-            singles += moments.rank * width, doubles += moments.precise_rank * width;
         }
     });
 }
@@ -262,8 +244,8 @@ KERNEL scaled_peaks(const float* singles, const float* scales, Index chunks, Ind
         float norm = 0;
         for (Index row = item * LANES; row < (item + 1) * LANES; ++row) {
             float peak = 0;
-            VECTORIZED for (int lane = 0; lane < LANES; ++lane)
-                peak = larger(peak, fabsf(singles[row * LANES + lane] * own[lane]));
+            VECTORIZED for (int lane = 0; lane < LANES; ++lane) peak =
+                larger(peak, fabsf(singles[row * LANES + lane] * own[lane]));
             norm = larger(norm, peaks[row] = peak);
         }
         norms[item] = norm;
@@ -286,10 +268,12 @@ INLINE void extend(Columns& strengths, Drive& drive, const Tile& tile, const Seg
         float share = 0;
         for (int k = panel * PANEL; k < strengths.rank; ++k) {
             Lanes<float> shares = strengths.rough[k] * load(inverse_lengths);
-            VECTORIZED for (int lane = 0; lane < OWN_LANES; ++lane) share = larger(share, fabsf(shares[lane]));
+            VECTORIZED for (int lane = 0; lane < LANES; ++lane) share =
+                larger(share, fabsf(shares[lane]));
         }
         drive.shares[panel] = share;
-        for (int k = larger(0, panel - RECENT + 1); k < panel; ++k) share = larger(share, drive.shares[k]);
+        for (int k = larger(0, panel - RECENT + 1); k < panel; ++k)
+            share = larger(share, drive.shares[k]);
         // With few operators each column may be one of them, and then tells nothing of the next.
         const bool unknown = panel + 1 < RECENT || width < tile.panels * PANEL + LANES;
         drive.next = unknown ? 1 : smaller(1.f, larger(LEAST_GUESS, SURPRISE * share));
@@ -307,8 +291,7 @@ INLINE int panels_driven(const float* tails, const float* shares, int count, flo
 KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, Index width,
                    const float* orbitals, const double* orbital_doubles, const float* peaks,
                    const float* norms, const float* weights, const double* weight_doubles,
-                   const float* inverse_lengths, double margin,
-                   float* out, double* out_doubles) {
+                   const float* inverse_lengths, double margin, float* out, double* out_doubles) {
     each_group(tiles, chunks, [&](Index number, Index first_chunk, int count) {
         const Tile tile = ((const Tile*)table)[number];
         const float threshold = margin;
@@ -319,12 +302,13 @@ KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, 
             Columns& strengths = all_strengths[member];
             const Index chunk = first_chunk + member;
             // No segment whose elements are below this can matter to the chunk.
-            strengths.threshold = threshold / (2 * touched(tile, norms + chunk * blocks, blocks) + 1e-30f);
-            if (reached(tile, norms + chunk * blocks, blocks, true) <= threshold) strengths.threshold = 1e30f;
+            strengths.threshold =
+                threshold / (2 * touched(tile, norms + chunk * blocks, blocks) + 1e-30f);
+            if (reached(tile, norms + chunk * blocks, blocks, true) <= threshold)
+                strengths.threshold = 1e30f;
             strengths.rank = strengths.precise_rank = 0, drives[member].next = 1;
             any |= strengths.threshold < 1e30f;
         }
-        Index singles = 0, doubles = 0;
         for (Index place = 0; any && place < tile.segments; ++place) {
             const Segment own = segment_of(tile, place);
             for (int member = 0; member < count; ++member) {
@@ -332,27 +316,27 @@ KERNEL tile_fields(const Index* table, Index tiles, Index chunks, Index blocks, 
                 if (own.tails[0] <= strengths.threshold) continue;
                 const Index row = (first_chunk + member) * blocks * LANES, at = row * LANES;
                 const Index weight = (first_chunk + member) * width * LANES;
-                const float amplitude = 1e-30f + over_pairs([&](int k) {
-                    return peaks[row + own.first[k]] + peaks[row + own.second[k]];
-                }) / SEGMENT;
+                const float amplitude =
+                    1e-30f + over_pairs([&](int k) {
+                                 return peaks[row + own.first[k]] + peaks[row + own.second[k]];
+                             }) / SEGMENT;
                 const float least = threshold / amplitude, *shares = drives[member].shares;
                 extend(strengths, drives[member], tile, own, least, width, weights + weight,
                        inverse_lengths + (first_chunk + member) * LANES);
-                const int to = panels_driven(own.tails, shares, smaller(own.panels, strengths.rank / PANEL), least);
-                const int from = panels_driven(own.tails, shares, smaller(own.precise_panels, to), least / SINGLE_ERROR);
+                const int to = panels_driven(own.tails, shares,
+                                             smaller(own.panels, strengths.rank / PANEL), least);
+                const int from = panels_driven(own.tails, shares, smaller(own.precise_panels, to),
+                                               least / SINGLE_ERROR);
                 if (from) {
-                    project(strengths.precise, strengths.precise_rank, from, tile.far_doubles, width,
-                            weight_doubles + weight);
+                    project(strengths.precise, strengths.precise_rank, from, tile.far_doubles,
+                            width, weight_doubles + weight);
                     apply_potentials(out_doubles + at, own.doubles, 0, from, strengths.precise,
                                      own.first, own.second, orbital_doubles + at);
                 }
                 if (to > from)
                     apply_potentials(out + at, own.singles, from, to, strengths.rough, own.first,
                                      own.second, orbitals + at);
-                singles += (to - from) * PANEL * SEGMENT, doubles += from * PANEL * SEGMENT;
             }
         }
-        for (int member = 0; member < count; ++member)
-            singles += all_strengths[member].rank * width, doubles += all_strengths[member].precise_rank * width;
     });
 }

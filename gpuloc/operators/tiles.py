@@ -22,18 +22,15 @@ from gpuloc.device import (
     as_contiguous,
     compiler,
     fetch,
-    fused,
-    joined,
     namespace,
 )
 from gpuloc.linalg.panels import Panels, thresholds
-from gpuloc.linalg.searches import running_sums
 
 # These are also in the kernels' text.
 SEGMENT, PANEL, MOST_RANK, MOST_PRECISE_RANK = 32, 4, 512, 128
 _SINGLE_ERROR = np.float32(2e-7)
 # Many skipped segments add up in one result, so each must be this much below the error allowed.
-_ELEMENT_MARGIN, _FIELD_MARGIN = 0.05, 0.015
+ELEMENT_MARGIN, FIELD_MARGIN = 0.05, 0.015
 # Where no error is allowed, this keeps the scaled sizes within the range of float32.
 _MOST_SCALE = 1e22
 
@@ -49,7 +46,8 @@ class Tile:
         reach: (AOs / 16,) the square root of the largest size that involves each block of AOs.
         singles: (stored panels, 4, 32) float32.
         doubles: again in float64, the panels that float32 would round too much.
-        far_singles, far_doubles: (rank, padded F), with rows of length 1.
+        far_singles, far_doubles: (rank, padded F), with rows of length 1. The second has only
+            the rows that `doubles` needs.
     """
 
     first: Array
@@ -68,7 +66,7 @@ class Tile:
         blocks = np.zeros((segments, panels, PANEL, SEGMENT))
         for starts, store in zip(self.starts, (self.singles, self.doubles), strict=True):
             blocks[np.arange(panels) < np.diff(starts)[:, None]] = store
-        far = np.concatenate([self.far_doubles, self.far_singles[MOST_PRECISE_RANK:]])
+        far = np.concatenate([self.far_doubles, self.far_singles[len(self.far_doubles) :]])
         return blocks.transpose(0, 3, 1, 2).reshape(segments * SEGMENT, -1), far
 
 
@@ -78,17 +76,18 @@ def pack_tiles(parts: list[tuple[Array, Array, Array]], nao: int, least: float) 
     Elements of `values` are kept to within `least`. The host waits once for all the tiles' sizes.
     """
     measured = [_measure(values, pairs, nao, least) for values, _, pairs in parts]
-    sizes = fetch(*(starts[:, -1] for _, starts, _ in measured)) if parts else []
+    all_starts = fetch(*(starts for _, starts, _ in measured)) if parts else []
     tiles = []
-    for (values, far, pairs), (tails, starts, reach), size in zip(
-        parts, measured, sizes, strict=True
+    for (values, far, pairs), (tails, starts, reach), on_host in zip(
+        parts, measured, all_starts, strict=True
     ):
+        size, precise_rank = on_host[:, -1], PANEL * np.diff(on_host[1]).max()
         xp, (segments, panels) = namespace(values), tails.shape
         singles = xp.empty((size[0], PANEL, SEGMENT), np.float32)
         doubles = xp.empty((size[1], PANEL, SEGMENT))
         if compiler.available("operators/tiles", values):
             arguments = (values, segments, panels, starts, singles, doubles)
-            compiler.on_either("operators/tiles", "pack_segments", segments, *arguments)
+            _each_segment(xp, "pack_segments", segments, arguments)
         else:
             blocks = values.reshape(segments, SEGMENT, panels, PANEL).transpose(0, 2, 3, 1)
             singles[:], doubles[:] = (
@@ -103,7 +102,7 @@ def pack_tiles(parts: list[tuple[Array, Array, Array]], nao: int, least: float) 
             singles=singles,
             doubles=doubles,
             far_singles=as_contiguous(far, np.float32),
-            far_doubles=as_contiguous(far[:MOST_PRECISE_RANK], copy=True),
+            far_doubles=as_contiguous(far[:precise_rank], copy=True),
         )
         tiles.append(tile)
     return tiles
@@ -116,7 +115,7 @@ def _measure(values: Array, pairs: Array, nao: int, least: float) -> tuple[Array
     if compiler.available("operators/tiles", values):
         tails = xp.empty((segments, panels), np.float32)
         arguments = (values, pairs, segments, panels, least, tails, counts, reach)
-        compiler.on_either("operators/tiles", "measure_segments", segments, *arguments)
+        _each_segment(xp, "measure_segments", segments, arguments)
     else:
         sizes = abs(values).reshape(segments, SEGMENT, panels, PANEL).max((1, 3)).astype(np.float32)
         tails = np.maximum.accumulate(sizes[:, ::-1], axis=1)[:, ::-1]
@@ -125,12 +124,40 @@ def _measure(values: Array, pairs: Array, nao: int, least: float) -> tuple[Array
         tails = tails * (tails > least)
         for side in pairs:
             np.maximum.at(reach, side // LANES, np.sqrt(tails[:, 0]).repeat(SEGMENT))
-    return tails, joined([running_sums(row)[None] for row in counts], dtype=np.int32), reach
+    starts = xp.zeros((2, segments + 1), np.int32)
+    starts[:, 1:] = counts.cumsum(1)
+    return tails, starts, reach
+
+
+def _each_segment(xp: Any, name: str, segments: int, arguments: tuple[Any, ...]) -> None:
+    if xp is np:
+        compiler.run("operators/tiles", name, *arguments)
+    else:
+        compiler.launch("operators/tiles", name, segments, MOST_RANK // PANEL, *arguments)
+
+
+def address_table(tiles: list[Tile]) -> Array:
+    """The tiles as the kernels take them: a row of addresses and two sizes for each."""
+    rows = [[*map(address, vars(tile).values()), *tile.tails.shape] for tile in tiles]
+    return namespace(tiles[0].tails).asarray(np.array(rows, np.int64))
+
+
+def weight_scales(weights: Array, error: "float | Array") -> Array:
+    """(2, padded columns) float32: 1 over the length of each column's weights, and that length
+    over the column's error."""
+    lengths = np.sqrt((weights * weights).sum(1) + 1e-60)
+    out = namespace(weights).zeros((2, -(-len(weights) // LANES) * LANES), np.float32)
+    out[0, : len(weights)] = 1 / lengths
+    out[1, : len(weights)] = np.minimum(lengths / (error + 1e-300), _MOST_SCALE)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
 class TileSet:
-    """F operators, as <left|o_F|right> = Σ_pairs o_F[μ, ν] ½ (left_μ right_ν + left_ν right_μ)."""
+    """F operators, as <left|o_F|right> = Σ_pairs o_F[μ, ν] ½ (left_μ right_ν + left_ν right_μ).
+
+    This class runs the CPU's kernels, and `StackedTiles` a GPU's.
+    """
 
     tiles: list[Tile]
     count: int
@@ -143,8 +170,7 @@ class TileSet:
 
     @cached_property
     def _table(self) -> Array:
-        rows = [[*map(address, vars(t).values()), *t.tails.shape] for t in self.tiles]
-        return namespace(self.tiles[0].tails).asarray(np.array(rows, np.int64))
+        return address_table(self.tiles)
 
     def elements(
         self, left: Panels, right: Panels, error: "float | Array", dtype: Any = np.float64
@@ -161,12 +187,11 @@ class TileSet:
         assert left.peaks is not None and right.peaks is not None
         width = self.tiles[0].far_singles.shape[1]
         out = aligned_zeros(xp, (chunks, width, LANES))
-        compiler.on_either(
+        compiler.run(
             "operators/tiles",
             "tile_elements",
-            LANES * len(self.tiles) * chunks,
             *(self._table, len(self.tiles), chunks, blocks, width, *left.arrays, *right.arrays),
-            *(*thresholds(_ELEMENT_MARGIN, error), columns, out),
+            *(*thresholds(ELEMENT_MARGIN, error), columns, out),
         )
         return as_contiguous(out[:, : self.count].swapaxes(1, 2), dtype).reshape(-1, self.count)[
             :columns
@@ -181,33 +206,37 @@ class TileSet:
         `onto`, which is used up.
         """
         first = terms[0][0]
-        xp, (chunks, blocks), columns = namespace(first.norms), first.norms.shape, first.shape[1]
+        xp = namespace(first.norms)
         if not compiler.available("operators/tiles", first.norms):
             parts = (self._plain_fields(c.matrix(), weights) for c, weights in terms)
             return Panels.of(sum(parts, 0.0 if onto is None else onto.matrix()))
         singles = aligned_zeros(xp, first.singles.shape, np.float32)
         doubles = aligned_zeros(xp, singles.shape) if onto is None else onto.doubles
         for orbitals, weights in terms if self.tiles else ():
-            own, squares = Panels.of(weights.T), fused(lambda w: (w * w).sum(1), weights)
-            inverses, scales = xp.zeros((2, chunks * LANES), np.float32)
-            fused(lambda s: 1 / np.sqrt(s + 1e-60), squares, out=inverses[:columns])
-            fused(
-                lambda s: np.minimum(np.sqrt(s) / (error + 1e-300), _MOST_SCALE),
-                squares,
-                out=scales[:columns],
-            )
-            sizes = xp.empty(singles.shape[:2], np.float32), xp.empty((chunks, blocks), np.float32)
-            arguments = (orbitals.singles, scales, chunks, blocks, *sizes)
-            compiler.on_either("operators/tiles", "scaled_peaks", chunks * blocks, *arguments)
-            compiler.on_either(
-                "operators/tiles",
-                "tile_fields",
-                LANES * len(self.tiles) * chunks,
-                *(self._table, len(self.tiles), chunks, blocks, own.singles.shape[1]),
-                *(orbitals.singles, orbitals.doubles, *sizes, own.singles, own.doubles),
-                *(inverses, _FIELD_MARGIN, singles, doubles),
-            )
+            self._add_fields(orbitals, weights, error, singles, doubles)
         return Panels.of_chunks(first.shape, doubles, singles)
+
+    def _add_fields(
+        self,
+        orbitals: Panels,
+        weights: Array,
+        error: "float | Array",
+        singles: Array,
+        doubles: Array,
+    ) -> None:
+        """Add one term of `fields` to the sum of `singles` and `doubles`."""
+        (chunks, blocks), columns = orbitals.norms.shape, Panels.of(weights.T)
+        inverses, scales = weight_scales(weights, error)
+        sizes = np.empty(singles.shape[:2], np.float32), np.empty((chunks, blocks), np.float32)
+        arguments = (orbitals.singles, scales, chunks, blocks, *sizes)
+        compiler.run("operators/tiles", "scaled_peaks", *arguments)
+        compiler.run(
+            "operators/tiles",
+            "tile_fields",
+            *(self._table, len(self.tiles), chunks, blocks, columns.singles.shape[1]),
+            *(orbitals.singles, orbitals.doubles, *sizes, columns.singles, columns.doubles),
+            *(inverses, FIELD_MARGIN, singles, doubles),
+        )
 
     def _plain_elements(self, left: Array, right: Array) -> Array:
         """The NumPy form of `elements`, with no screening."""

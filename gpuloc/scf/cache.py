@@ -15,12 +15,16 @@ import numpy as np
 
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.io.output import atomic_path
-from gpuloc.scf.job import Solution
+from gpuloc.scf.job import ON_GPU, Solution
 from gpuloc.wavefunction import Wavefunction
 
 log = logging.getLogger(__name__)
 
-VERSION = 1
+# Version 2 has the fields of version 1. It marks that a state from a GPU can be trusted: in version
+# 1 its empty orbitals may be too low, and its fitting basis is not the CPU's.
+VERSION = 2
+# The files' names hold this number, so both versions are found under the same name.
+_NAMING = 1
 _ARRAYS = ("mo_coeff", "mo_occ", "mo_energy")
 
 
@@ -34,7 +38,7 @@ def folder() -> Path:
 def path_for(mol: Any, level: str, flipped: Sequence[int], guess: Wavefunction | None) -> Path:
     """The basis enters by its numbers and not its name, since a basis file can change."""
     atoms = [mol.elements, (mol.atom_coords().round(8) + 0.0).tolist()]
-    request = [VERSION, atoms, mol._basis, mol._ecp, mol.charge, mol.spin, level, list(flipped)]
+    request = [_NAMING, atoms, mol._basis, mol._ecp, mol.charge, mol.spin, level, list(flipped)]
     digest = hashlib.sha256(json.dumps(request, sort_keys=True).encode())
     if guess is not None:  # Another start can lead to another state.
         digest.update(np.ascontiguousarray(guess.mo_coeff).tobytes())
@@ -47,7 +51,9 @@ def read(path: Path, mol: Any) -> Solution | None:
         with h5py.File(path, "r", locking=False) as file:
             coeff, occ, energy = (file["scf"][name][()] for name in _ARRAYS)
             extra = json.loads(file.attrs["gpuloc"])
-            whole = extra["version"] == VERSION and coeff.shape[-2] == mol.nao
+            version = extra["version"]
+            trusted = version == VERSION or (version == 1 and ON_GPU not in extra["notes"])
+            whole = trusted and coeff.shape[-2] == mol.nao
             e_tot = float(file["scf/e_tot"][()])
             solution = Solution(coeff, occ, energy, e_tot, extra["spin"], tuple(extra["notes"]))
             return solution if whole else None

@@ -11,19 +11,22 @@ import itertools
 import logging
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyscf import gto, lib
+from pyscf.df import addons
 from pyscf.dft import gen_grid, libxc, numint
+from pyscf.lib.exceptions import BasisNotFoundError
 
 from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
 from gpuloc.device.memory import format_size, free_host_memory
 from gpuloc.errors import DeviceError, GpulocError, InputError, MemoryLimitError
 from gpuloc.scf import broken_symmetry, continuum, guesses, ions
-from gpuloc.scf.job import Method, Progress, Solution, build_molecule
+from gpuloc.scf.job import ON_GPU, Method, Progress, Solution, build_molecule
 from gpuloc.scf.package import scf_package
 from gpuloc.wavefunction import Wavefunction
 
@@ -92,6 +95,19 @@ def _ecp(basis: str, symbol: str) -> Any:
     return None
 
 
+def fitting_basis(mol: Any, xc: str) -> Any:
+    """PySCF's choice for this basis and functional, so that both packages use the same.
+
+    Where that set lacks an element, each element gets the best one that PySCF has or can make.
+    """
+    name = addons.predefined_auxbasis(mol, mol.basis, xc)
+    if name is not None:
+        with suppress(BasisNotFoundError):
+            gto.format_basis(dict.fromkeys(mol.elements, name))
+            return name
+    return addons.make_auxbasis(mol)
+
+
 def work(mol: Any) -> float:
     """Operations in one cycle, roughly: 10⁴ grid points an atom, times the pairs of functions."""
     return 1e4 * mol.natm * float(mol.nao) ** 2
@@ -134,7 +150,9 @@ def solve(
     on_gpu = package != "pyscf"
     host = min(0.8 * free_host_memory(), limit or np.inf)
     unrestricted = bool(mol.spin) or any(ion.unpaired for ion in method.ions)
-    check_size(mol, on_gpu, min(host, device.free_memory()) if on_gpu else host, allow_long)
+    # GPU4PySCF allocates on every GPU that it sees, in its continuum at least.
+    cards = device.with_others() if on_gpu else []
+    check_size(mol, on_gpu, min([host, *(card.free_memory() for card in cards)]), allow_long)
 
     def converge(spin: int, density: np.ndarray | None, stage: str) -> Solution:
         trial = mol.copy()
@@ -160,10 +178,12 @@ def solve(
         if not out_of_memory(error):
             raise
         kind, advice = (DeviceError, "--device cpu") if on_gpu else (MemoryLimitError, "--scf xtb")
+        advice += ", or hide the busy GPUs with CUDA_VISIBLE_DEVICES" * (len(cards) > 1)
         raise kind(f"the SCF ran out of memory ({error}); try {advice}") from error
-    device.release()
+    for card in cards:
+        card.release()
     notes = [broken_symmetry.describe(mol, solution, flipped)] if flipped else []
-    notes += ["the SCF ran on the GPU, by GPU4PySCF"] * on_gpu
+    notes += [ON_GPU] * on_gpu
     return replace(solution, notes=(*solution.notes, *notes))
 
 
@@ -188,7 +208,7 @@ def _mean_field(package: str, mol: Any, method: Method, unrestricted: bool) -> A
             mf._numint = _SmallBlocks()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Basis may be available")  # an even-tempered one serves
-        mf = mf.density_fit()
+        mf = mf.density_fit(auxbasis=fitting_basis(mol, xc))
         # A pure functional would compute the fitting integrals anew in each cycle.
         if method.coarse and package == "pyscf" and 16e-6 * mol.nao**3 < mol.max_memory / 2:
             mf.with_df.build()
@@ -227,7 +247,7 @@ def _shifted(mf: Any, density: Any) -> Any:
     """From the start again, since where DIIS has gone astray is a poor place to go on from."""
     trial = mf.copy()
     trial.mo_coeff = trial.mo_occ = None
-    trial.level_shift, trial.damp, trial.diis_start_cycle = 0.3 + mf.level_shift, 0.7, 8
+    trial.level_shift, trial.damp, trial.diis_start_cycle = 0.3 + (mf.level_shift or 0), 0.7, 8
     trial.max_cycle = 2 * CYCLES
     trial.kernel(dm0=density)
     mf.mo_coeff, mf.mo_occ = trial.mo_coeff, trial.mo_occ
@@ -257,14 +277,15 @@ def _on_host(array: Any) -> np.ndarray:
 
 
 def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution:
-    cycles = itertools.count(1)
+    cycles, last = itertools.count(1), dict[str, Any]()
     for name, attempt in _ATTEMPTS:
         label = stage if attempt is _plain else f"{stage}, retrying with {name}"
         progress(label, "starting")
 
         def after_cycle(env: dict[str, Any], label: str = label) -> None:
             progress(label, f"cycle {next(cycles)}, energy {float(env['e_tot']):.8f}")
-            log.debug("%s: gradient %.1e, shift %g", label, env["norm_gorb"], mf.level_shift)
+            log.debug("%s: gradient %.1e, shift %s", label, env["norm_gorb"], mf.level_shift)
+            last["fock"] = env.get("fock")
             if label == stage and mf.level_shift:
                 reached = (shift for limit, shift in LATER_SHIFTS if env["norm_gorb"] < limit)
                 mf.level_shift = min(mf.level_shift, *reached, FIRST_SHIFT)
@@ -282,7 +303,9 @@ def _converge(mf: Any, density: Any, stage: str, progress: Progress) -> Solution
         if done.converged:
             coeff, occ, energy = map(_on_host, (done.mo_coeff, done.mo_occ, done.mo_energy))
             if not mf.conv_check and attempt is not _second_order:
-                energy = energy - done.level_shift * (occ == 0)
+                # PySCF leaves the level shift in these energies and GPU4PySCF doesn't, so they are
+                # taken from the last Fock matrix, which has none.
+                energy = (coeff * (_on_host(last["fock"]) @ coeff)).sum(-2)
             notes = () if attempt is _plain else (f"the {stage} converged only with {name}",)
             return Solution(coeff, occ, energy, float(done.e_tot), mf.mol.spin, notes)
     raise GpulocError(

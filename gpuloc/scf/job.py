@@ -11,6 +11,7 @@ from gpuloc.errors import InputError
 from gpuloc.io.structure import Ion
 
 Progress = Callable[[str, str], None]
+ON_GPU = "the SCF ran on the GPU, by GPU4PySCF"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, fetch, fused, namespace, scatter
-from gpuloc.linalg import inner, normal_noise
+from gpuloc.device import Array, as_contiguous, fetch, namespace
+from gpuloc.linalg import inner, maximum, normal_noise, put_where
 from gpuloc.operators import Point
 from gpuloc.operators.near import NearPairs
 from gpuloc.solver.cg import Solution, conjugate_gradients
+from gpuloc.solver.kernels import kernels
 from gpuloc.solver.parameters import NEWTON
 from gpuloc.solver.preconditioner import Modes, far_stiffness
 
@@ -42,13 +43,9 @@ class Model:
 
     def largest_angle(self, gradient: Array) -> float:
         """About the largest Newton step of a group's mode that is not flat."""
-        least = 30 * self.zero_curvature
-        return float(
-            fused(
-                lambda force, k: (abs(force) / np.maximum(k, least) * (k > least)).max(),
-                *(self.modes.project(gradient), self.modes.stiffness),
-            )
-        )
+        least, stiffness = 30 * self.zero_curvature, self.modes.stiffness
+        angles = abs(self.modes.project(gradient)) / np.maximum(stiffness, least)
+        return float((angles * (stiffness > least)).max())
 
     def relax(self, gradient: Array, angle: float) -> Proposal:
         """A short step that mends what a step of this `angle` did to the stiff modes."""
@@ -85,7 +82,7 @@ class Model:
         `shift` stiffens every mode.
         """
         step, increase = self._solve(gradient, radius, relative, largest, shift)
-        return Proposal(step, *fetch(increase, _largest(step)))
+        return Proposal(step, *fetch(increase, maximum(step)))
 
     def _solve(
         self, gradient: Array, radius: float, relative: float, largest: float, shift: float
@@ -94,23 +91,19 @@ class Model:
         modes, dtype, zero = self.modes, self.modes.vectors.dtype, self.zero_curvature
         target, own = as_contiguous(gradient, dtype, copy=True), modes.stiffness
         force = modes.project(target)
-        stiffness = fused(lambda k, f: np.maximum(abs(k), abs(f) / radius) + 0.1 * zero, own, force)
-        damping = fused(lambda stiffness, own: (stiffness - own).astype(dtype), stiffness, own)
+        stiffness = np.maximum(abs(own), abs(force) / radius) + 0.1 * zero
+        damping = (stiffness - own).astype(dtype)
         if radius > 0.05:
             # A mode that curves upward is pushed the whole way, as its gradient alone would creep.
-            push = fused(
-                lambda k, f, own: (np.where(f < 0, -radius, radius) * k - f) * (own < -10 * zero),
-                *(stiffness, force, own),
-            )
+            push = (np.where(force < 0, -radius, radius) * stiffness - force) * (own < -10 * zero)
             modes.add(push, target)
-        within = fused(lambda stiffness: (1 / (stiffness + shift)).astype(dtype), stiffness)
-        between = fused(
-            lambda k, g: (1 / (np.maximum(k, abs(g) / radius) + (zero + shift))).astype(dtype),
-            *(modes.diagonal, gradient),
-        )
+        within = (1 / (stiffness + shift)).astype(dtype)
+        between = (
+            1 / (np.maximum(modes.diagonal, abs(gradient) / radius) + (zero + shift))
+        ).astype(dtype)
 
         def damped(step: Array) -> Array:
-            image = fused(lambda step, image: shift * step - image, step, self.hessian(step))
+            image = shift * step - self.hessian(step)
             return modes.add_scaled(step, damping, as_contiguous(image))
 
         solution = conjugate_gradients(
@@ -125,16 +118,9 @@ class Model:
         )
         step = as_contiguous(solution.step, np.float64)
         # The model's curvature along the step follows from the residual, less the damping.
-        twice = fused(
-            lambda x, g, b, r: (x * (g + 0.5 * (shift * x - b + r))).sum(),
-            *(step, gradient, target, solution.residual),
-        )
-        damped_part = fused(lambda k, x: (k * x * x).sum(), damping, modes.project(solution.step))
-        return step, fused(lambda a, b: 0.5 * (a + b), twice, damped_part)
-
-
-def _largest(step: Array) -> Array:
-    return fused(lambda step: step.max(), step)
+        twice = (step * (gradient + 0.5 * (shift * step - target + solution.residual))).sum()
+        damped_part = (damping * np.square(modes.project(solution.step))).sum()
+        return step, 0.5 * (twice + damped_part)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -150,13 +136,13 @@ class WholeModel(Model):
         if not screened:
             return cls(hessian=product, usual_iterations=NEWTON.cheap_products, **common)
         softest = modes.softest()
-        within = fused(lambda stiffness: abs(stiffness).astype(dtype), modes.stiffness)
+        within = abs(modes.stiffness).astype(dtype)
 
         def hessian(step: Array) -> Array:
             # The root mean square of the step's elements, in the preconditioner's norm.
             square = inner(step, modes.scale(step, within, modes.diagonal))
             share = np.float64(NEWTON.product_error / point.n)
-            error = fused(lambda k, s: share * np.sqrt((k + zero_curvature) * s), softest, square)
+            error = share * np.sqrt((softest + zero_curvature) * square)
             return product(step, error)
 
         return cls(hessian=hessian, usual_iterations=NEWTON.expensive_products, **common)
@@ -174,12 +160,10 @@ class WholeModel(Model):
         modes, dtype = self.modes, self.modes.vectors.dtype
         stiffness = modes.stiffness, modes.diagonal
         noise = normal_noise(namespace(stiffness[1]), stiffness[1].shape, *key, dtype=dtype)
-        noise = fused(lambda a, b: (a - b) * 0.5**0.5, noise, noise.T)
-        roots = (fused(lambda k: np.sqrt(abs(k) + tolerance).astype(dtype), k) for k in stiffness)
+        noise = (noise - noise.T) * 0.5**0.5
+        roots = (np.sqrt(abs(k) + tolerance).astype(dtype) for k in stiffness)
         target = modes.scale(noise, *roots)
-        within, between = (
-            fused(lambda k: (1 / (abs(k) + tolerance)).astype(dtype), k) for k in stiffness
-        )
+        within, between = ((1 / (abs(k) + tolerance)).astype(dtype) for k in stiffness)
         del noise
         precondition: Callable[[Array], Array] = partial(
             modes.scale, within=within, between=between
@@ -187,7 +171,7 @@ class WholeModel(Model):
         if near is not None:
             precondition = near.inverse(tolerance, within, between)
         return conjugate_gradients(
-            lambda step: fused(lambda x, image: tolerance * x - image, step, self.hessian(step)),
+            lambda step: tolerance * step - self.hessian(step),
             precondition,
             target,
             # The polynomial can be smaller than M⁻¹, by about this factor squared.
@@ -217,13 +201,10 @@ class NearModel(Model):
     def at(cls, point: Point, zero_curvature: float, batch: int) -> "NearModel":
         pairs = NearPairs.of(point.closeness())
         blocks = point.near_hessian(pairs, batch)
-        distances = as_contiguous(pairs.gather(point.distances), np.float32)
+        curvatures = as_contiguous(2 * pairs.gather(point.distances), np.float32)
 
         def hessian(step: Array) -> Array:
-            return fused(
-                lambda out, mirrors, d, step: out - out.take(mirrors) - 2 * d * step,
-                *((blocks @ step[:, :, None])[:, :, 0], pairs.mirrors, distances, step),
-            )
+            return kernels(step).near_product(blocks, step, pairs.mirrors, curvatures)
 
         return cls(
             hessian=hessian,
@@ -240,14 +221,12 @@ class NearModel(Model):
     ) -> Proposal:
         pairs, floor = self.pairs, self.zero_curvature + shift
         near, increase = self._solve(pairs.gather(gradient), radius, relative, largest, shift)
-        step = fused(
-            lambda g, k: g / (np.maximum(k, abs(g) / radius) + floor), gradient, self.far_stiffness
-        )
-        places, live = pairs.places, as_contiguous(pairs.live, bool)
-        scatter(step, places, 0.0, where=live)
+        step = gradient / (np.maximum(self.far_stiffness, abs(gradient) / radius) + floor)
+        places, live = pairs.places, pairs.is_pair
+        put_where(step, places, 0.0, live)
         far = inner(gradient, step)
-        scatter(step, places, near, where=live)
-        increase, far, angle = fetch(increase, far, _largest(step))
+        put_where(step, places, near, live)
+        increase, far, angle = fetch(increase, far, maximum(step))
         return Proposal(step, increase + 0.25 * far, angle)
 
     def inverse(self, shift: float, within: Array, between: Array) -> Callable[[Array], Array]:
@@ -257,24 +236,20 @@ class NearModel(Model):
         number is odd, which makes the operator positive whatever the Hessian is.
         """
         pairs, (low, high) = self.pairs, NEWTON.near_spectrum
-        places, live = pairs.places, as_contiguous(pairs.live, bool)
+        places, live = pairs.places, pairs.is_pair
         scale = partial(self.modes.scale, within=within, between=pairs.gather(between))
         centre, radius = (high + low) / 2, (high - low) / 2
 
         def apply(vector: Array) -> Array:
             target, rho = pairs.gather(vector), radius / centre
-            change = solution = fused(lambda z: z / centre, scale(target))
+            change = solution = scale(target) / centre
             for _ in range(NEWTON.near_degree - 1):
-                images = target, solution, self.hessian(solution)
-                residual = fused(lambda b, x, image: b - shift * x + image, *images)
+                residual = target - shift * solution + self.hessian(solution)
                 last, rho = rho, 1 / (2 * centre / radius - rho)
-                change = fused(
-                    lambda change, z, a=rho * last, b=2 * rho / radius: a * change + b * z,
-                    *(change, scale(residual)),
-                )
+                change = rho * last * change + 2 * rho / radius * scale(residual)
                 solution = solution + change
             out = as_contiguous(vector * between)
-            scatter(out, places, solution, where=live)
+            put_where(out, places, solution, live)
             return out
 
         return apply

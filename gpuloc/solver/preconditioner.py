@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, assign, diagonal_of, fused, gather, joined, scatter
+from gpuloc.device import Array, as_contiguous, diagonal_of
+from gpuloc.linalg import put_where
 from gpuloc.operators import Point
 from gpuloc.operators.near import AllPairs, NearPairs
 from gpuloc.operators.protocol import LARGE, centred, column_blocks
@@ -50,7 +51,7 @@ class Modes:
         members, m = groups.members, groups.members.shape[1]
         size = max(1, batch // (8 * point.block_width * m * m))
         parts = [members[first : first + size] for first in range(0, len(members), size)]
-        blocks = joined([_column_blocks(point, part) for part in parts])
+        blocks = np.concatenate([_column_blocks(point, part) for part in parts])
         coupling = point.coupling()
         diagonal = _diagonal(distances, None if coupling is None else 4 * coupling)
         return cls._of(point, groups, blocks, AllPairs(point.n), diagonal, dtype)
@@ -61,15 +62,10 @@ class Modes:
         groups, slots = _groups(point), hessian.shape[1]
         members = groups.members
         within = pairs.slot(members[:, :, None], members[:, None, :])
-        blocks = fused(
-            lambda hessian, i, a, b: hessian.take((i * slots + a) * slots + b).astype(np.float64),
-            *(hessian, members[:, :, None, None], within[:, :, :, None], within[:, :, None]),
-        )
-        coupling = fused(
-            lambda own, mirrors, live: (own + own.take(mirrors)) * live,
-            *(as_contiguous(hessian.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
-        )
-        diagonal = _diagonal(pairs.gather(point.distances), coupling)
+        blocks = hessian.take(
+            (members[:, :, None, None] * slots + within[:, :, :, None]) * slots + within[:, :, None]
+        ).astype(np.float64)
+        diagonal = _diagonal(pairs.gather(point.distances), pairs.symmetric_diagonal(hessian))
         return cls._of(point, groups, blocks, pairs, diagonal, np.float32)
 
     @classmethod
@@ -89,31 +85,24 @@ class Modes:
         incidence = np.zeros((m, m, len(j)))
         incidence[i, j, np.arange(len(j))], incidence[j, i, np.arange(len(j))] = 1, -1
         half = (columns @ xp.asarray(incidence)).reshape(len(columns), m * m, -1)
-        ends = (gather(half, xp.asarray(places), 1) for places in (j * m + i, i * m + j))
-        blocks, j, i = fused(np.subtract, *ends), xp.asarray(j), xp.asarray(i)
+        forward, backward = (half.take(xp.asarray(at), axis=1) for at in (j * m + i, i * m + j))
+        blocks, j, i = forward - backward, xp.asarray(j), xp.asarray(i)
 
-        first, second = gather(groups.members, j, 1), gather(groups.members, i, 1)
-        live = fused(
-            lambda j, sizes, place, own: (j < sizes) & (place != own),
-            *(j, groups.sizes[:, None], pairs.index(first, second), pairs.index(second, second)),
+        first, second = groups.members.take(j, axis=1), groups.members.take(i, axis=1)
+        live = (j < groups.sizes[:, None]) & (
+            pairs.index(first, second) != pairs.index(second, second)
         )
-        first, second = (fused(np.multiply, side, live) for side in (first, second))
-        blocks = fused(
-            lambda blocks, a, b: blocks * (a & b), blocks, live[..., None], live[:, None]
-        )
+        first, second = (side * live for side in (first, second))
+        blocks = blocks * (live[..., None] & live[:, None])
         # Padding gets the mean stiffness, so that it is neither the softest nor the stiffest mode.
-        total, own = fused(lambda d: d.sum(), diagonal), diagonal_of(blocks)
-        fused(
-            lambda own, live, distances, a, b, total: (
-                own + np.where(live, 2 * distances.take(a * point.n + b), total / diagonal.size)
-            ),
-            *(own, live, point.distances, first, second, total),
-            out=own,
+        total, own = diagonal.sum(), diagonal_of(blocks)
+        own += np.where(
+            live, 2 * point.distances.take(first * point.n + second), total / diagonal.size
         )
         stiffness, vectors = xp.linalg.eigh(blocks)
         return cls(
             stiffness=stiffness,
-            vectors=as_contiguous(fused(np.multiply, vectors, live[:, :, None]), dtype),
+            vectors=as_contiguous(vectors * live[:, :, None], dtype),
             rows=first,
             columns=second,
             places=pairs.index(first, second),
@@ -124,7 +113,7 @@ class Modes:
     def widened(self, pairs: NearPairs, distances: Array) -> "Modes":
         """These modes over near pairs as modes over all pairs, with far ones on the diagonal."""
         every, diagonal = AllPairs(len(distances)), far_stiffness(distances)
-        scatter(diagonal, pairs.places, self.diagonal, where=as_contiguous(pairs.live, bool))
+        put_where(diagonal, pairs.places, self.diagonal, pairs.is_pair)
         places, mirrors = every.index(self.rows, self.columns), every.index(self.columns, self.rows)
         return replace(self, places=places, mirrors=mirrors, diagonal=diagonal)
 
@@ -135,31 +124,28 @@ class Modes:
         """
         least = as_contiguous(self.diagonal, copy=True)
         # A pair is as soft as its share in each mode allows.
-        compliance = fused(
-            lambda v, stiffness: (v * v / (abs(stiffness) + 1e-30)).sum(2),
-            *(self.vectors, self.stiffness[:, None, :]),
-        )
-        stiffness = fused(lambda compliance: 1 / np.maximum(compliance, 1e-30), compliance)
+        compliance = (np.square(self.vectors) / (abs(self.stiffness[:, None]) + 1e-30)).sum(2)
+        stiffness = 1 / np.maximum(compliance, 1e-30)
         for places in (self.places, self.mirrors):
-            scatter(least, places, stiffness, where=self._live)
-        assign(diagonal_of(least), np.inf)
-        return fused(lambda least: least.min(1), least)
+            put_where(least, places, stiffness, self._live)
+        diagonal_of(least)[...] = np.inf
+        return least.min(1)
 
     @cached_property
     def _live(self) -> Array:
-        return fused(np.not_equal, self.places, self.mirrors)
+        return self.places != self.mirrors
 
     def project(self, vector: Array) -> Array:
         """A vector's (B, p) components along the blocks' modes."""
-        elements = as_contiguous(gather(vector.reshape(-1), self.places), self.vectors.dtype)
+        elements = as_contiguous(vector.take(self.places), self.vectors.dtype)
         return (elements[:, None, :] @ self.vectors)[:, 0]
 
     def add(self, components: Array, vector: Array) -> None:
         """Add the modes, each times its entry of `components` (B, p), to `vector`."""
         values = (self.vectors @ as_contiguous(components, self.vectors.dtype)[:, :, None])[:, :, 0]
-        values = fused(lambda values, v, at: values + v.take(at), values, vector, self.places)
-        scatter(vector, self.places, values, where=self._live)
-        scatter(vector, self.mirrors, fused(np.negative, values), where=self._live)
+        values = values + vector.take(self.places)
+        put_where(vector, self.places, values, self._live)
+        put_where(vector, self.mirrors, -values, self._live)
 
     def add_scaled(self, vector: Array, weights: Array, out: Array) -> Array:
         """`out`, to which each mode of `vector` has been added, times its entry of `weights`."""
@@ -182,28 +168,26 @@ class Modes:
 
 def far_stiffness(distances: Array) -> Array:
     """(n, n) float32, the curvature −2D of pairs that nothing couples, made positive."""
-    return fused(lambda distances: 2 * abs(distances.astype(np.float32)), distances)
+    return 2 * abs(distances.astype(np.float32))
 
 
 def _groups(point: Point) -> Groups:
     limit = _GROUP if point.n <= LARGE else _GROUP_IN_LARGE_SET
-    likeness = fused(lambda distances: -abs(distances.astype(np.float32)), point.distances)
+    likeness = -abs(point.distances.astype(np.float32))
     return Groups.of(point.xp, pack(cluster(likeness, limit), limit))
 
 
 def _diagonal(distances: Array, coupling: Array | None) -> Array:
     """The size of each pair's own curvature, kept away from 0 where its two terms cancel."""
     if coupling is None:
-        return fused(lambda d: 2 * abs(d), distances)
-    return fused(
-        lambda d, q: np.maximum(abs(2 * d - q), 0.1 * (2 * abs(d) + abs(q))), distances, coupling
-    )
+        return 2 * abs(distances)
+    return np.maximum(abs(2 * distances - coupling), 0.1 * (2 * abs(distances) + abs(coupling)))
 
 
 def _column_blocks(point: Point, members: Array) -> Array:
     count, m = members.shape
     rows = point.blocks(members, _BLOCK_ACCURACY).reshape(count, m * m, -1)
     diagonals = as_contiguous(rows[:, :: m + 1], copy=True)
-    assign(rows[:, :: m + 1], 0)
+    rows[:, :: m + 1] = 0
     slope, curvature = centred(point.h.slope(diagonals), 1), point.h.curvature(diagonals)
     return column_blocks(rows.reshape(count, m, m, -1), slope, curvature)

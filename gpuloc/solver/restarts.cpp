@@ -1,7 +1,7 @@
 // Over-relaxed Jacobi sweeps of small blocks from 16 starts at once, one in each lane.
 // The blocks come to the host, so this source is built for the CPU alone.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
 typedef Lanes<float> Starts;
 
@@ -48,7 +48,8 @@ KERNEL sweep_starts(float* tensor, float* rows, float* motion, Index m, Index wi
                 store(x, -side * a), store(y, side * b), store(moved, largest);
                 _Pragma("GCC unroll 1") for (int lane = 0; lane < LANES; ++lane) {
                     // Halving the angle of (−A, B) twice gives tan θ.
-                    const float square = y[lane] * y[lane], size = sqrtf(x[lane] * x[lane] + square);
+                    const float square = y[lane] * y[lane],
+                                size = sqrtf(x[lane] * x[lane] + square);
                     const float half = x[lane] + size;
                     const float quarter = half + sqrtf(half * half + square) + 1e-30f;
                     const float tangent = (size > least ? y[lane] : 0.f) / quarter;

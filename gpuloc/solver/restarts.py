@@ -125,7 +125,7 @@ def _compiled_sweeps(
     motion, pairs = np.zeros(STARTS, np.float32), _pairs(m, inner)
     arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
     limits = (*h.monomial, SEARCH.flat[h.exponent != 2], SEARCH.still)
-    compiler.on_either("solver/restarts", "sweep_starts", 1, *arguments, *limits)
+    compiler.run("solver/restarts", "sweep_starts", *arguments, *limits)
     return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
 
 

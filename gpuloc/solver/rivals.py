@@ -11,7 +11,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, gather, namespace, put_rows
+from gpuloc.device import Array, as_contiguous, namespace
 from gpuloc.operators import HFunction, Point
 from gpuloc.result import Rival
 from gpuloc.solver.local import dense_blocks
@@ -138,7 +138,7 @@ class SubspaceSearch:
         used = np.unique([i for parts in tiers for part in parts for i in part])
         keys, signs = np.zeros((2, point.n))
         keys[used], signs[used] = self.order_and_sign(
-            gather(point.rotation, point.xp.asarray(used), 1)
+            point.rotation.take(point.xp.asarray(used), axis=1)
         )
         tiers = [[sorted(part, key=keys.__getitem__) for part in parts] for parts in tiers]
         tiers.sort(key=lambda parts: (len(parts[0]), keys[parts[0][0]]))
@@ -163,7 +163,7 @@ def _turned(
         if taken.isdisjoint(members.tolist()):
             taken.update(members.tolist())
             own = xp.asarray(members)
-            put_rows(rows, own, xp.asarray(turn.T.copy()) @ gather(rows, own))
+            rows[own] = xp.asarray(turn.T.copy()) @ rows.take(own, axis=0)
     return as_contiguous(rows.T)
 
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gpuloc.device import Array, as_contiguous, diagonal_of, fused, identity, namespace
+from gpuloc.device import Array, as_contiguous, diagonal_of, namespace
 from gpuloc.linalg import Panels, multiply, normal_noise
 from gpuloc.linalg.panels import FEW_COLUMNS
 
@@ -19,15 +19,15 @@ def retract(rotation: Array, step: Array, accuracy: float) -> Array:
     Unless that is 0, the products are screened, which suits a large set of local orbitals.
     """
     xp, n = namespace(step), len(step)
-    spread = float(fused(lambda sums: sums.max(), fused(lambda step: abs(step).sum(0), step)))
+    spread = float(abs(step).sum(0).max())
     if not accuracy or n <= FEW_COLUMNS:
-        unit = identity(xp, n)
+        unit = xp.eye(n)
         # Where the series' loss of orthogonality, K⁴/4, is below rounding, it is much cheaper.
         if spread < 2e-4:
             return rotation @ (unit + step + 0.5 * (step @ step))
         return rotation @ xp.linalg.solve(unit - 0.5 * step, unit + 0.5 * step)
     if spread > _LONGEST_SERIES:
-        half = retract(identity(xp, n), fused(lambda step: 0.5 * step, step), accuracy)
+        half = retract(xp.eye(n), 0.5 * step, accuracy)
         return orthogonalized(
             multiply(rotation.T, multiply(half.T, half, accuracy), accuracy), accuracy
         )
@@ -58,12 +58,12 @@ def _orthogonalize(matrix: Array, accuracy: float) -> Array:
     for _ in range(50):
         own = Panels.of(matrix, precise=accuracy < _SINGLE_ERROR)
         excess = multiply(own, own, accuracy, symmetric=True)
-        fused(lambda squares: squares - 1, diagonal_of(excess), out=diagonal_of(excess))
+        diagonal_of(excess)[...] -= 1
         del own
         excess = Panels.of(excess, precise=False)
         multiply(Panels.of(matrix.T, precise=False), excess, 2 * accuracy, scale=-0.5, onto=matrix)
         # Each iteration squares the error, but for what float32 rounds off.
-        error = float(fused(lambda norms: norms.max(), excess.norms))
+        error = float(excess.norms.max())
         if error * max(2.5 * error, _SINGLE_ERROR) < accuracy:
             break
     return matrix
@@ -73,7 +73,7 @@ def polish(rotation: Array, times: int = 1) -> Array:
     """Square the distance of nearly orthogonal matrices from orthogonal ones, `times` over."""
     for _ in range(times):
         cube = rotation @ (as_contiguous(rotation.swapaxes(-1, -2)) @ rotation)
-        rotation = fused(lambda rotation, cube: 1.5 * rotation - 0.5 * cube, rotation, cube)
+        rotation = 1.5 * rotation - 0.5 * cube
     return rotation
 
 

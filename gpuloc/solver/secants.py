@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuloc.device import Array, as_contiguous, fetch, fused
-from gpuloc.linalg import inner
+from gpuloc.device import Array, as_contiguous, fetch
+from gpuloc.linalg import inner, maximum
 from gpuloc.solver.model import Proposal
 
 
@@ -27,7 +27,8 @@ class Secants:
         """Remember a `step` that changed the gradient from `before` to `after`."""
         step, fall = as_contiguous(step, np.float32), as_contiguous(before - after, np.float32)
         # A step along which L didn't curve downward gets no weight.
-        weight = fused(lambda c: (c > 0) / (abs(c.astype(float)) + 1e-300), inner(step, fall))
+        curvature = inner(step, fall).astype(float)
+        weight = (curvature > 0) / (abs(curvature) + 1e-300)
         self._pairs.append((step, fall, weight))
 
     def propose(self, solve: Callable[[Array], Proposal], gradient: Array) -> Proposal:
@@ -36,14 +37,11 @@ class Secants:
             return solve(gradient)
         rest, lengths = as_contiguous(gradient, np.float32), []
         for step, fall, weight in reversed(self._pairs):
-            lengths.append(fused(np.multiply, inner(step, rest), weight))
-            rest = fused(lambda q, a, y: q - a.astype(np.float32) * y, rest, lengths[-1], fall)
+            lengths.append(inner(step, rest) * weight)
+            rest = rest - lengths[-1].astype(np.float32) * fall
         out = as_contiguous(solve(rest).step, np.float32)
         for (step, fall, weight), length in zip(self._pairs, reversed(lengths), strict=True):
-            out = fused(
-                lambda r, a, b, w, s: r + (a - b * w).astype(np.float32) * s,
-                *(out, length, inner(fall, out), weight, step),
-            )
+            out = out + (length - inner(fall, out) * weight).astype(np.float32) * step
         out = as_contiguous(out, np.float64)
-        slope, angle = fetch(inner(gradient, out), fused(lambda step: step.max(), out))
+        slope, angle = fetch(inner(gradient, out), maximum(out))
         return Proposal(out, 0.25 * slope, angle)

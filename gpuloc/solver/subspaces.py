@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from gpuloc.device import Array, as_contiguous, fetch, fused, joined, to_host
+from gpuloc.device import Array, fetch, to_host
 from gpuloc.operators import Point
 from gpuloc.solver.model import NearModel
 from gpuloc.solver.parameters import SEARCH
@@ -56,12 +56,11 @@ class Links:
     def _of_near_pairs(cls, point: Point, model: NearModel) -> "Links":
         """From the Newton steps' own model, which costs no further operator elements."""
         pairs = model.pairs
-        coupling = fused(
-            lambda own, mirrors, live: 0.25 * (own + own.take(mirrors)) * live,
-            *(as_contiguous(model.blocks.diagonal(0, 1, 2)), pairs.mirrors, pairs.live),
-        )
+        coupling = 0.25 * pairs.symmetric_diagonal(model.blocks)
         arrays = [pairs.neighbours, pairs.gather(point.distances), coupling]
-        partners, distances, coupling = np.split(abs(to_host(joined(arrays, dtype=np.float32))), 3)
+        partners, distances, coupling = np.split(
+            abs(to_host(np.concatenate(arrays, dtype=np.float32))), 3
+        )
         return cls(partners.astype(np.int64), distances, coupling)
 
     @cached_property

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuloc.device import Array, gather, to_host
+from gpuloc.device import Array, to_host
 from gpuloc.operators import Point
 
 # For some columns of a rotation, the matrix of an operator among those orbitals.
@@ -23,7 +23,7 @@ def break_ties(point: Point, operator: TieBreaker, flat: float) -> Array | None:
         return None
     rows = point.rotation.T.copy()
     tied = np.flatnonzero(sizes[labels] > 1)
-    matrix = operator(gather(point.rotation, xp.asarray(tied), 1))
+    matrix = operator(point.rotation.take(xp.asarray(tied), axis=1))
     for size in np.unique(sizes[sizes > 1]):
         sets = [np.flatnonzero(labels == label) for label in np.flatnonzero(sizes == size)]
         members, places = xp.asarray(np.array(sets)), xp.asarray(np.searchsorted(tied, sets))

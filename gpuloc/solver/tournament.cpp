@@ -2,7 +2,7 @@
 // GPU runs, one round at a time. The pairs of a round are disjoint, so turning them one after
 // another gives the same result.
 
-#include "../device/lanes.h"
+#include "../device/cpu.h"
 
 template <class T> INLINE T raised(T x, Index power) {
     T out = 1;
@@ -41,7 +41,8 @@ template <class T> struct Pair {
         double sum = 0;
         for (Index f = 0; f < width; ++f) {
             const double x = ii[f], y = jj[f], shift = both * ij[f] + sine * sine * (y - x);
-            sum += raised(x + shift, power) - raised(x, power) + (raised(y - shift, power) - raised(y, power));
+            sum += raised(x + shift, power) - raised(x, power) +
+                   (raised(y - shift, power) - raised(y, power));
         }
         return sign * sum;
     }
@@ -62,8 +63,8 @@ template <class T> struct Pair {
 };
 
 template <class T>
-static void sweep_block(T* tensor, T* rotation, Index m, Index size, Index width, const Index* rounds,
-                        Index power, double sign, double flat) {
+static void sweep_block(T* tensor, T* rotation, Index m, Index size, Index width,
+                        const Index* rounds, Index power, double sign, double flat) {
     // Until the end, only the elements on and above the diagonal are kept up to date.
     auto at = [&](Index i, Index j) { return tensor + (i < j ? i * m + j : j * m + i) * width; };
     for (const Index* round = rounds; round < rounds + (m - 1) * m; round += m)
@@ -86,15 +87,17 @@ static void sweep_block(T* tensor, T* rotation, Index m, Index size, Index width
 }
 
 // One tournament in each of `count` blocks, whose arrays are given in one of the two precisions.
-KERNEL sweep_blocks(float* tensor, float* rotation, double* tensor_doubles, double* rotation_doubles,
-                    Index count, Index m, Index width, const Index* sizes, const Index* rounds,
-                    Index power, double sign, double flat) {
+KERNEL sweep_blocks(float* tensor, float* rotation, double* tensor_doubles,
+                    double* rotation_doubles, Index count, Index m, Index width, const Index* sizes,
+                    const Index* rounds, Index power, double sign, double flat) {
     each_element(count, [&](Index block) {
         auto sweep = [&](auto* tensor, auto* rotation) {
             sweep_block(tensor + block * m * m * width, rotation + block * m * m, m, sizes[block],
                         width, rounds, power, sign, flat);
         };
-        if (tensor) sweep(tensor, rotation);
-        else sweep(tensor_doubles, rotation_doubles);
+        if (tensor)
+            sweep(tensor, rotation);
+        else
+            sweep(tensor_doubles, rotation_doubles);
     });
 }

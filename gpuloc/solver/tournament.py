@@ -9,18 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuloc.device import (
-    Array,
-    as_contiguous,
-    assign,
-    compiler,
-    fused,
-    gather,
-    identity,
-    joined,
-    namespace,
-    put_rows,
-)
+from gpuloc.device import Array, as_contiguous, compiler, namespace
 from gpuloc.linalg import normal_noise
 from gpuloc.linalg.dense import row_space
 from gpuloc.operators import HFunction, Point
@@ -47,7 +36,7 @@ def sweep(
         (count, m, _, width), own, unused = tensor.shape, (tensor, rotation), (None, None)
         arrays = own + unused if tensor.dtype == np.float32 else unused + own
         arguments = (*arrays, count, m, width, sizes, rounds, *h.monomial, flat)
-        compiler.on_either("solver/tournament", "sweep_blocks", count, *arguments)
+        compiler.run("solver/tournament", "sweep_blocks", *arguments)
         return
     kernel = kernels(tensor)
     for number in range(len(rounds)):
@@ -64,20 +53,15 @@ def sweep(
 def safeguard(elements: Array, angles: Array, h: HFunction) -> Array:
     """Of θ and θ/4 the one that raises L more, or 0 if neither raises it."""
     first, second, coupling = elements[0], elements[1], elements[2]
-    before, gains = (h.value(first), h.value(second)), []
-    for share in (1.0, 0.25):
-        shift = fused(
-            lambda a, b, o, t, k=share: np.sin(2 * k * t) * o + np.sin(k * t) ** 2 * (b - a),
-            *(first, second, coupling, angles[..., None]),
-        )
-        after = h.value(first + shift), h.value(second - shift)
-        gains.append(fused(lambda a, b, c, d: ((a - c) + (b - d)).sum(-1), *after, *before))
-    return fused(
-        lambda t, whole, part: (
-            t * np.where(whole >= part, whole > 0, 0.25 * (part > 0)).astype(t.dtype)
-        ),
-        *(angles, *gains),
-    )
+    before = h.value(elements[:2])
+
+    def gain(angles: Array) -> Array:
+        shift = np.sin(2 * angles) * coupling + np.square(np.sin(angles)) * (second - first)
+        gains = (h.value(first + shift) - before[0]) + (h.value(second - shift) - before[1])
+        return gains.sum(-1)
+
+    whole, part = gain(angles[..., None]), gain(0.25 * angles[..., None])
+    return angles * np.where(whole >= part, whole > 0, 0.25 * (part > 0)).astype(angles.dtype)
 
 
 def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
@@ -93,22 +77,19 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
     rows, kept = as_contiguous(point.rotation.T, copy=True), []
     for groups in batches(xp, lists, point.block_width, batch):
         turn = _sweep_blocks(point, groups, np.float64 if n <= LARGE else np.float32)
-        block_rows = as_contiguous(turn.swapaxes(1, 2)) @ gather(rows, groups.members)
-        block_rows = gather(block_rows.reshape(-1, n), groups.live)
-        put_rows(rows, gather(groups.members.reshape(-1), groups.live), block_rows)
+        block_rows = as_contiguous(turn.swapaxes(1, 2)) @ rows.take(groups.members, axis=0)
+        block_rows = block_rows.reshape(-1, n).take(groups.live, axis=0)
+        rows[groups.members.take(groups.live)] = block_rows
         del block_rows
-        kept.append(gather(as_contiguous(turn.diagonal(0, 1, 2)).reshape(-1), groups.live))
-    return as_contiguous(rows.T), 1 - float(fused(lambda own: (own * own).sum(), joined(kept))) / n
+        kept.append(as_contiguous(turn.diagonal(0, 1, 2)).take(groups.live))
+    return as_contiguous(rows.T), 1 - float(np.square(np.concatenate(kept)).sum()) / n
 
 
 def _urgency(point: Point) -> Array:
     """Each pair's angle, as estimated from the gradient and the orbitals' unlikeness."""
     floor = max(1e-3 * point.roundoff**0.5, 1e-30)
-    return fused(
-        lambda g, d: (
-            (abs(g.astype(np.float32)) + 0.1 * floor) / (abs(d.astype(np.float32)) + floor)
-        ),
-        *(point.gradient, point.distances),
+    return (abs(point.gradient.astype(np.float32)) + 0.1 * floor) / (
+        abs(point.distances.astype(np.float32)) + floor
     )
 
 
@@ -117,7 +98,7 @@ def _sweep_blocks(point: Point, groups: Groups, dtype: Any) -> Array:
     xp, (count, m) = point.xp, groups.members.shape
     tensor = point.blocks(groups.members, SWEEPS.angle_accuracy)
     tensor = as_contiguous(folded(tensor, 1) if point.h.exponent == 2 else tensor, dtype)
-    rotation, rounds = identity(xp, m, count, dtype=dtype), xp.asarray(schedule(m))
+    rotation, rounds = xp.tile(xp.eye(m, dtype=dtype), (count, 1, 1)), xp.asarray(schedule(m))
     flat = point.roundoff * (1 if dtype is np.float64 else 1e4)
     for _ in range(SWEEPS.sweeps_a_pass):
         sweep(tensor, rotation, rounds, groups.sizes, point.h, flat)
@@ -133,8 +114,8 @@ def folded(tensor: Array, sketches: int) -> Array:
     xp, (count, m, _, width) = namespace(tensor), tensor.shape
     rows = tensor.reshape(count, m * m, width)
     diagonals = centred(rows[:, :: m + 1], 1)
-    assign(rows[:, :: m + 1], diagonals)
+    rows[:, :: m + 1] = diagonals
     if width <= (2 + sketches) * m:
         return rows.reshape(tensor.shape)
     sketch = xp.asarray(normal_noise(np, (sketches * m, m * m), 0)) @ rows
-    return (rows @ row_space(joined([diagonals, sketch], 1))).reshape(count, m, m, -1)
+    return (rows @ row_space(np.concatenate([diagonals, sketch], 1))).reshape(count, m, m, -1)

@@ -12,7 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from gpuloc.device import Array, fused, threads_for
+from gpuloc.device import Array, threads_for
+from gpuloc.linalg import inner
 from gpuloc.operators import HFunction, Operators, Point
 from gpuloc.operators.protocol import LARGE
 from gpuloc.solver.cg import dot
@@ -32,8 +33,7 @@ logger = logging.getLogger(__name__)
 
 def direct_increase(before: Point, after: Point) -> float:
     """L(after) − L(before) term by term, never as a difference of totals."""
-    values = (point.h.value(point.diagonals) for point in (after, before))
-    return float(fused(lambda after, before: (after - before).sum(), *values))
+    return float((after.h.value(after.diagonals) - before.h.value(before.diagonals)).sum())
 
 
 def increase(before: Point, after: Point, step: Array) -> float:
@@ -41,8 +41,7 @@ def increase(before: Point, after: Point, step: Array) -> float:
     roundoff = 10 * max(before.value_roundoff, after.value_roundoff)
     if abs(after.value - before.value) > roundoff:
         return after.value - before.value
-    gradients = before.gradient, after.gradient
-    return 0.25 * float(fused(lambda a, b, step: ((a + b) * step).sum(), *gradients, step))
+    return 0.25 * float(inner(before.gradient + after.gradient, step))
 
 
 class TrustRegion:
@@ -268,10 +267,10 @@ class TrustRegion:
     def _solve(self, operators: Operators, start: Point) -> Array:
         """The rotation to a block's own maximum."""
         settings = Settings(tol=1e-5, max_steps=30, batch=self.settings.batch)
-        inner = TrustRegion(operators, start, settings, OptimizerState())
+        block = TrustRegion(operators, start, settings, OptimizerState())
         with threads_for(operators.n):
-            inner.run()
-        return inner.point.rotation
+            block.run()
+        return block.point.rotation
 
     def _orient(self, ties: TieBreaker) -> None:
         rotation = break_ties(self.point, ties, 0.1 * self.tolerance)

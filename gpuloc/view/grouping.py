@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from gpuloc.analysis import Analysis, Orbital
-from gpuloc.analysis.integrals import overlap_times
+from gpuloc.analysis.integrals import Integrals
 from gpuloc.view.subject import Frame, Key
 
 _LIKE = 0.5  # The least overlap of an α and a β orbital that are shown side by side.
@@ -81,7 +81,7 @@ def partners(frame: Frame, keys: Sequence[Key]) -> dict[Key, tuple[Key, int]]:
     if not up or not down:
         return {}
     alpha, beta = (np.column_stack([frame.coeff(key) for key in part]) for part in (up, down))
-    overlaps = alpha.T @ overlap_times(frame.mol, beta)
+    overlaps = alpha.T @ Integrals(frame.mol).overlap_times(beta)
     pairs: dict[Key, tuple[Key, int]] = {}
     for i, j in zip(*linear_sum_assignment(overlaps**2, maximize=True), strict=True):
         if abs(overlaps[i, j]) > _LIKE:

@@ -7,7 +7,7 @@ from pyscf import gto, scf
 
 import gpuloc
 from gpuloc.analysis import amplitudes
-from gpuloc.analysis.integrals import moments
+from gpuloc.analysis.integrals import Integrals
 from gpuloc.wavefunction import Site
 from tests.analysis.cases import analysis, as_given, mean_field, state
 from tests.atoms.cases import case, moved
@@ -87,7 +87,7 @@ def test_screened_moments_are_those_of_the_whole_matrices():
     coeff /= np.sqrt(np.diag(coeff.T @ mol.intor("int1e_ovlp") @ coeff))
     first = np.einsum("xpq,pi,qi->ix", mol.intor("int1e_r"), coeff, coeff)
     second = np.einsum("pq,pi,qi->i", mol.intor("int1e_r2"), coeff, coeff)
-    centres, spreads = moments(mol, coeff)
+    centres, spreads = Integrals(mol).moments(coeff)
     assert centres == pytest.approx(first, abs=1e-7)
     assert spreads == pytest.approx(second - (first**2).sum(axis=1), abs=1e-6)
 

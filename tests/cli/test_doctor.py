@@ -115,7 +115,8 @@ def test_the_benchmark_times_both_devices_and_compares_them(capsys):
     assert status == 0 and verdict.startswith("OK"), text
     for words in ("24 atoms", "30 orbitals", "npl on cuda:0, first run", "npl on cpu", "L differs"):
         assert words in text
-    assert len(text.splitlines()) <= 12
+    assert len(text.splitlines()) <= 23
+    assert len([line for line in text.splitlines() if line.endswith(" launches")]) == 10
 
 
 @pytest.mark.usefixtures("minimal_basis")

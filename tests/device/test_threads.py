@@ -1,43 +1,64 @@
+"""Threads change no result, and BLAS gets its own back."""
+
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpuloc
 from gpuloc.device import threads
-from gpuloc.functionals import npl
-from tests.molecules import occupied
-
-
-def test_work_is_spread_over_the_blas_threads_and_comes_back_in_order():
-    with threadpool_limits(2, user_api="blas"):
-        found = list(threads.ordered_map(lambda k: (k, threading.get_ident()), range(20)))
-        assert threads.thread_count() == 2
-    assert [k for k, _ in found] == list(range(20))
-    assert threading.get_ident() not in {ident for _, ident in found}
-
-
-def test_screened_sums_on_threads_give_the_serial_orbitals(monkeypatch):
-    monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
-    results = []
-    for workers in (1, 3):
-        monkeypatch.setattr(threads, "thread_count", lambda workers=workers: workers)
-        results.append(gpuloc.localize(*occupied("hydroxylamine"), device="cpu"))
-    np.testing.assert_allclose(results[0].mo_coeff, results[1].mo_coeff, atol=1e-6)
+from gpuloc.linalg import panels
+from gpuloc.solver.kernels.samples import hydrogens
 
 
 def blas_threads():
-    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
 
-def test_the_kernels_take_the_blas_threads_during_a_job_and_give_them_back(monkeypatch):
-    monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
-    seen = set()
+def test_results_come_in_order_from_several_workers():
+    def work(k):
+        time.sleep(0.002 * (k % 3))
+        return k, threading.get_ident(), threads.thread_count()
 
-    def progress(*_):
-        seen.add((blas_threads(), threads.thread_count()))
+    with threadpool_limits(3):
+        numbers, workers, counts = zip(*threads.ordered_map(work, range(20)), strict=True)
+    assert numbers == tuple(range(20)) and len(set(workers)) == 3 and set(counts) == {1}
 
-    with threadpool_limits(2, user_api="blas"):
-        gpuloc.localize(*occupied("water"), device="cpu", progress=progress)
-        assert (blas_threads(), threads.thread_count()) == (2, 2)
-    assert seen == {(1, 2)}
+
+def test_overlapping_users_leave_blas_its_threads():
+    first, second = threading.Event(), threading.Event()
+
+    def early():
+        with threads.serial_blas():
+            first.set()
+            second.wait()
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        before, ended = blas_threads(), pool.submit(early)
+        first.wait()
+        assert threads.thread_count() == 2
+        with threads.serial_blas():
+            second.set()
+            ended.result()
+            assert set(blas_threads()) == {1}
+        assert blas_threads() == before and max(before) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["boys", "pm", "npl"])
+def test_one_worker_and_three_reach_the_same_orbitals(monkeypatch, method):
+    pools, results = [], []
+    monkeypatch.setattr(panels, "_CACHED", 1000)
+    monkeypatch.setattr(
+        threads,
+        "ThreadPoolExecutor",
+        lambda count, **options: (pools.append(count), ThreadPoolExecutor(count, **options))[1],
+    )
+    for count in (1, 3):
+        with threadpool_limits(count):
+            results.append(gpuloc.localize(*hydrogens(153), method=method, max_memory="8GB"))
+        assert bool(pools) == (count > 1)
+    np.testing.assert_allclose(results[0].mo_coeff, results[1].mo_coeff, rtol=0, atol=1e-5)

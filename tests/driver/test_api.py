@@ -148,3 +148,15 @@ def test_ibo_refuses_orbitals_that_its_iaos_do_not_span(columns, with_occupied):
 def test_bad_operators_are_refused_with_the_cause(tensor, message):
     with pytest.raises(gpuloc.InputError, match=message):
         gpuloc.localize_operators(tensor)
+
+
+@pytest.mark.slow
+def test_virtuals_with_large_coefficients_are_taken_as_orthonormal():
+    ring = [
+        (r * np.cos(t), r * np.sin(t), 0) for r in (1.39, 2.48) for t in np.arange(6) * np.pi / 3
+    ]
+    mol = gto.M(atom=list(zip("C" * 6 + "H" * 6, ring, strict=True)), basis="def2-tzvp", verbose=0)
+    values, vectors = np.linalg.eigh(mol.intor("int1e_ovlp"))
+    orbitals = (vectors / np.sqrt(values))[:, :201]
+    assert abs(orbitals).max() > 50
+    assert gpuloc.localize(mol, orbitals, method="boys").stable

@@ -4,7 +4,6 @@ import sys
 
 import pytest
 
-from gpuloc.solver.kernels import cuda
 from tests.gpu import runtime
 
 # This has to come before any test imports CuPy. Until a test asks for a GPU, CuPy finds none.
@@ -27,9 +26,8 @@ def machine(monkeypatch):
 
 @pytest.fixture
 def several_gpus(machine):
-    """The mock with three GPUs. A RawKernel counts the GPUs once, so ours are made anew."""
+    """The mock with three GPUs."""
     machine.capacities *= 3
-    cuda._raw.cache_clear()
     return machine
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import df, dft, gto, scf
 
 from gpuloc.device import to_host
+from tests.gpu.gpu4pyscf_loop import with_its_loop
 
 calls = Counter()
 
@@ -45,12 +46,14 @@ class MeanField:
     def __setattr__(self, name, value):
         setattr(self._inner, name, value)
 
-    def density_fit(self):
-        return MeanField(self._inner.density_fit())
+    def density_fit(self, auxbasis=None):
+        """Unlike PySCF's, it doesn't choose the fitting basis by the functional."""
+        calls[f"fitted with {auxbasis}"] += 1
+        return MeanField(self._inner.density_fit(auxbasis or df.make_auxbasis(self._inner.mol)))
 
     def kernel(self, dm0=None):
         calls["kernel"] += 1
-        return self._inner.kernel(dm0=None if dm0 is None else to_host(dm0))
+        return with_its_loop(self._inner).kernel(dm0=None if dm0 is None else to_host(dm0))
 
 
 def _class(inner):

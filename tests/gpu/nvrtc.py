@@ -7,6 +7,7 @@ import io
 import re
 import sys
 from dataclasses import dataclass
+from functools import cache
 
 from tests.gpu import own_kernels, runtime
 from tests.gpu.runtime import build
@@ -45,6 +46,15 @@ def usage(source, architecture, options=("--std=c++17",)):
     ]
 
 
+@cache
+def stack_of(kernel):
+    """The stack of one of the mock's kernels on an A100. CuPy's own have next to none."""
+    if build.is_generated(kernel.module.source) or not own_kernels.is_own(kernel):
+        return 0
+    found = usage(kernel.module.source, 80, kernel.module.options)
+    return max(entry.stack for entry in found if entry.name == kernel.name)
+
+
 def with_wide_indices(source):
     """The variant that CuPy generates for arrays of over 2 GiB."""
     return re.sub(r"(CArray<[\w ]+, \d+, \d, |CIndexer<\d+, )1", r"\g<1>0", source)
@@ -70,10 +80,10 @@ def shipped(architecture):
     generated = [module.source for module in modules if build.is_generated(module.source)]
     wide = [with_wide_indices(source) for source in generated]
     assert not set(wide) & set(generated)
-    raw = {m.source: m.options for m in modules if not build.is_generated(m.source)}
+    raw = [module for module in modules if not build.is_generated(module.source)]
     found = usage(side_by_side(generated + wide), architecture)
     assert len(found) == 2 * len(generated)
-    return found + [kernel for text in raw for kernel in usage(text, architecture, raw[text])]
+    return found + [kernel for m in raw for kernel in usage(m.source, architecture, m.options)]
 
 
 def main(architectures):

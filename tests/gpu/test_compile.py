@@ -1,8 +1,10 @@
 """NVRTC compiles the kernels' texts as CuPy hands them to it."""
 
 import pytest
+from pyscf import gto
 
 from gpuloc.device import compiler
+from gpuloc.integrals.shells import stack_bytes
 from tests.gpu import nvrtc, own_kernels
 from tests.gpu.runtime import build
 
@@ -11,10 +13,20 @@ pytestmark = pytest.mark.usefixtures("machine")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-def test_every_kernel_compiles_without_spills(architecture, record_property):
+def test_every_kernel_compiles_with_no_spills_and_a_small_stack(architecture, record_property):
     kernels = nvrtc.shipped(architecture)
     record_property("registers", {kernel.name: kernel.registers for kernel in kernels})
-    assert [kernel for kernel in kernels if kernel.spilled] == []
+    assert [kernel for kernel in kernels if kernel.spilled or kernel.stack > 1024] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("l", [3, 4])
+def test_the_plan_bounds_the_stacks_of_f_and_g_functions(l):
+    mol = gto.M(atom="He", basis=[[l, (1.0, 1.0)]])
+    for file, macros in [("moments", {"MOST_L": l}), ("nuclear", {"LA": l, "LB": l})]:
+        options = compiler.cuda_options(tuple(macros.items()))
+        (kernel,) = nvrtc.usage(compiler.text(f"integrals/{file}.cu"), 80, options)
+        assert 1024 < kernel.stack <= stack_bytes(mol, file == "nuclear") < 1.5 * kernel.stack
 
 
 def test_a_planted_spill_is_seen():

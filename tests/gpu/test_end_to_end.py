@@ -1,5 +1,7 @@
 """Whole jobs on the device path give what they give on the CPU."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -141,3 +143,19 @@ def test_pyscfs_interface_keeps_cupy_arrays(cupy):
     localized = gpuloc.Boys(mol, cupy.asarray(orbitals)).kernel()
     assert isinstance(localized, cupy.ndarray)
     np.testing.assert_allclose(localized.get(), gpuloc.Boys(mol, orbitals).kernel(), atol=1e-4)
+
+
+@pytest.mark.parametrize("most_iaos", [10, 1500])
+def test_the_analysis_runs_where_the_job_ran(machine, monkeypatch, most_iaos):
+    monkeypatch.setattr("gpuloc.analysis.amplitudes.MOST_IAOS", most_iaos)
+    monkeypatch.setattr("gpuloc.integrals.moments.SCREENED_AOS", 4)
+    result = gpuloc.localize(*occupied("hydroxylamine"), device="cuda")
+    machine.clear_counts()
+    expected = gpuloc.analyze(replace(result, device="cpu"))
+    assert not machine.launches
+    found = gpuloc.analyze(result)
+    assert machine.launches["multipole_moments"] > 1
+    assert [o.label for o in found.orbitals] == [o.label for o in expected.orbitals]
+    for rows, field in [("orbitals", "spread"), ("atoms", "charge"), ("bonds", "order")]:
+        got, wanted = ([getattr(r, field) for r in getattr(a, rows)] for a in (found, expected))
+        np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-5)

@@ -4,10 +4,7 @@ import ast
 import ctypes.util
 import importlib
 import inspect
-import os
 import sys
-from importlib.machinery import PathFinder
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -15,6 +12,7 @@ import pytest
 from gpuloc.device import coulomb
 from gpuloc.device.gpu4pyscf import load_gpu4pyscf
 from tests.gpu import fake_gpu4pyscf as fake
+from tests.gpu.gpu4pyscf_loop import source_folder
 from tests.gpu.runtime import build
 
 # Where each callable that the adapter uses is defined. The fake has the same names.
@@ -23,11 +21,7 @@ CALLED = {"aux_e2": ("df.int3c2e_bdiv", "aux_e2")}
 
 @pytest.fixture(scope="module")
 def root():
-    if folder := os.environ.get("GPULOC_GPU4PYSCF_SOURCE"):
-        return Path(folder) / "gpu4pyscf"
-    if spec := PathFinder.find_spec("gpu4pyscf"):
-        return Path(spec.submodule_search_locations[0])
-    pytest.skip("needs GPU4PySCF installed, or in the folder that GPULOC_GPU4PYSCF_SOURCE names")
+    return source_folder()
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +93,12 @@ def test_the_integrals_are_device_arrays_of_the_shapes_that_the_fake_gives(find)
 def test_its_allocator_is_defined_where_the_device_looks_for_it(find):
     module = fake.malloc.__module__.removeprefix("gpu4pyscf.")
     assert "set_allocator(malloc)" in ast.unparse(find(module, "set_conditional_mempool_malloc"))
+
+
+def test_its_low_memory_class_leaves_the_orbitals_where_localize_scf_reads_them(find):
+    assert "kernel = scf = hf_lowmem.kernel" in ast.unparse(find("dft.rks_lowmem", "RKS"))
+    text = ast.unparse(find("scf.hf_lowmem", "kernel"))
+    assert all(f"mf.{name} = {name}" in text for name in ("mo_coeff", "mo_occ", "mo_energy"))
 
 
 def test_the_mean_fields_have_what_the_scf_driver_uses(find):

@@ -8,6 +8,7 @@ import gpuloc
 from gpuloc.device import Budget, select
 from gpuloc.errors import MemoryLimitError
 from gpuloc.solver.kernels.samples import hydrogens
+from tests.gpu import nvrtc
 from tests.molecules import occupied
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("machine")]
@@ -118,3 +119,23 @@ def test_a_rank_cannot_hoard_the_card_and_the_users_limit_stands(cupy, own_limit
         with pytest.raises(MemoryError):
             cupy.empty(int(1.01 * in_force), "uint8")
     assert pool.get_limit() == own_limit
+
+
+def test_ethene_runs_with_1_gb_free(machine):
+    machine.capacities, machine.stack_of = (10**9,), nvrtc.stack_of
+    assert gpuloc.localize(*occupied("ethene", "6-31g*"), device="cuda").stable
+    assert machine.stack == 1024
+
+
+def test_max_memory_bounds_the_pool_and_the_stacks_of_f_functions(machine):
+    job, machine.stack_of = occupied("water", "cc-pvtz"), nvrtc.stack_of
+    with pytest.raises(MemoryLimitError, match="for their stacks"):
+        gpuloc.localize(*job, device="cuda", max_memory=60)
+    assert gpuloc.localize(*job, device="cuda", max_memory=220).stable
+    assert machine.stack > 1024 and machine.peak <= 220e6
+
+
+def test_what_the_process_holds_already_counts_against_max_memory(cupy):
+    held = cupy.empty(50 * 10**6, "uint8")
+    with pytest.raises(MemoryLimitError, match="already in use"):
+        gpuloc.localize(*occupied("water"), device="cuda", max_memory=held.nbytes / 1e6)

@@ -62,6 +62,17 @@ def rotate_pairs(
     rotation[...] = rotation @ turn.transpose(0, 2, 1)
 
 
+def near_product(
+    blocks: np.ndarray, step: np.ndarray, mirrors: np.ndarray, curvatures: np.ndarray
+) -> np.ndarray:
+    """The near Hessian times `step` (n, S), from each orbital's block (n, S, S).
+
+    Each pair gets its terms from both its orbitals, and then its own curvature.
+    """
+    halves = (blocks @ step[:, :, None])[:, :, 0]
+    return halves - halves.take(mirrors) - curvatures * step
+
+
 def scale_modes(
     out: np.ndarray,
     vector: np.ndarray,

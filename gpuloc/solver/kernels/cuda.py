@@ -1,116 +1,186 @@
-"""Launching the kernels through CuPy. `cpu` defines what each computes, and none waits."""
+"""The solver's kernels on a GPU. `cpu` defines what each computes, and none makes the host wait.
 
-import sys
+The tournament's angles and rotations are CuPy elementwise kernels, and those that sum over many
+elements are in reductions.cu. The fastest axis of every array runs along the threads, so reads are
+coalesced, and all index arithmetic is 64-bit.
+"""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
-import numpy as np
+from gpuloc.device import Array, as_contiguous, compiler, namespace
+from gpuloc.device.elementwise import Elementwise
 
-from gpuloc.device import as_contiguous, assign
-from gpuloc.solver.kernels.cuda_texts import ELEMENTWISE, REDUCTION_THREADS, Elementwise, raw_source
+_SOURCE = "solver/kernels/reductions"
+# The threads of a block in reductions.cu, and the most blocks that share a long sum.
+_THREADS, _MOST_BLOCKS = 256, 256
+
+_PAIR_ELEMENTS = Elementwise(
+    "pair_elements",
+    "raw T tensor, raw int64 pairs, int64 m, int64 width",
+    "T first, T second, T coupling",
+    """
+    const long long k = m / 2, f = i % width, pair = i / width % k, block = i / width / k;
+    const long long p = pairs[pair], q = pairs[k + pair];
+    first = tensor[((block * m + p) * m + p) * width + f];
+    second = tensor[((block * m + q) * m + q) * width + f];
+    coupling = tensor[((block * m + p) * m + q) * width + f];
+    """,
+)
+_PAIR_ANGLES = Elementwise(
+    "pair_angles",
+    "T a, T b, raw int64 pairs, raw int64 sizes, int64 k, T flat",
+    "T angle",
+    """
+    const long long pair = i % k, size = sizes[i / k];
+    const bool live = pairs[pair] < size && pairs[k + pair] < size && hypot(a, b) > flat;
+    angle = live ? T(0.25) * atan2(b, -a) : T(0);
+    """,
+)
+# One thread owns the 2x2 block where two pairs cross, so both axes turn in place at once.
+_ROTATE_TENSOR = Elementwise(
+    "rotate_tensor",
+    "raw T angles, raw int64 pairs, int64 m, int64 width",
+    "raw T tensor",
+    """
+    const long long k = m / 2, f = i % width, col = i / width % k;
+    const long long row = i / width / k % k, block = i / width / k / k;
+    const long long top = (block * m + pairs[row]) * m;
+    const long long bottom = (block * m + pairs[k + row]) * m;
+    const long long p = pairs[col], q = pairs[k + col];
+    T cr, sr, cc, sc;
+    sincos(angles[block * k + row], &sr, &cr);
+    sincos(angles[block * k + col], &sc, &cc);
+    const T tp = tensor[(top + p) * width + f], tq = tensor[(top + q) * width + f];
+    const T bp = tensor[(bottom + p) * width + f], bq = tensor[(bottom + q) * width + f];
+    const T up = cr * tp + sr * bp, uq = cr * tq + sr * bq;
+    const T lp = cr * bp - sr * tp, lq = cr * bq - sr * tq;
+    tensor[(top + p) * width + f] = cc * up + sc * uq;
+    tensor[(top + q) * width + f] = cc * uq - sc * up;
+    tensor[(bottom + p) * width + f] = cc * lp + sc * lq;
+    tensor[(bottom + q) * width + f] = cc * lq - sc * lp;
+    """,
+)
+_ROTATE_COLUMNS = Elementwise(
+    "rotate_columns",
+    "raw T angles, raw int64 pairs, int64 m",
+    "raw T rotation",
+    """
+    const long long k = m / 2, pair = i % k, row = i / k, block = row / m;
+    const long long p = row * m + pairs[pair], q = row * m + pairs[k + pair];
+    const T c = cos(angles[block * k + pair]), s = sin(angles[block * k + pair]);
+    const T x = rotation[p], y = rotation[q];
+    rotation[p] = c * x + s * y;
+    rotation[q] = c * y - s * x;
+    """,
+)
+_NEAR_PRODUCT = Elementwise(
+    "near_product",
+    "raw T halves, int64 mirror, T curvature, T step",
+    "T out",
+    "out = halves[i] - halves[mirror] - curvature * step;",
+)
 
 
-def _cupy() -> Any:
-    return sys.modules["cupy"]
-
-
-@cache
-def _elementwise(cupy: Any, text: Elementwise, name: str) -> Any:
-    return cupy.ElementwiseKernel(text.inputs, text.outputs, text.operation, f"gpuloc_{name}")
-
-
-@cache
-def _raw(cupy: Any, name: str, dtype: Any) -> Any:
-    return cupy.RawKernel(raw_source(name, dtype), name)
-
-
-def _reduce(name: str, dtype: Any, blocks: int, *arguments: Any) -> None:
-    _raw(_cupy(), name, dtype)((blocks,), (REDUCTION_THREADS[name],), arguments)
-
-
-@contextmanager
-def _in_place(dtype: Any, state: Any, *vectors: Any) -> Iterator[list[Any]]:
-    """A raw kernel takes bare pointers, so a strided output is copied for it, and copied back."""
-    own = [as_contiguous(state, np.float64), *(as_contiguous(vector, dtype) for vector in vectors)]
-    yield own
-    for array, changed in zip((state, *vectors), own, strict=True):
-        if changed is not array:
-            assign(array, changed)
-
-
-def _launch(name: str, *arguments: Any, **options: int) -> Any:
-    return _elementwise(_cupy(), ELEMENTWISE[name], name)(*arguments, **options)
-
-
-def _packed(*arrays: Any) -> list[Any]:
-    """Contiguous and flat, since CuPy compiles a kernel anew for each number of axes."""
+def _flat(*arrays: Array) -> list[Array]:
+    """CuPy compiles a kernel anew for each number of axes."""
     return [as_contiguous(array).reshape(-1) for array in arrays]
 
 
-def pair_elements(tensor: Any, pairs: Any) -> Any:
+@contextmanager
+def _contiguous(*outputs: Array) -> Iterator[list[Array]]:
+    """A raw kernel takes bare pointers, so a strided output is copied for it, and copied back."""
+    copies = [as_contiguous(array) for array in outputs]
+    yield copies
+    for array, copy in zip(outputs, copies, strict=True):
+        if copy is not array:
+            array[...] = copy
+
+
+def pair_elements(tensor: Array, pairs: Array) -> Array:
     count, m, _, width = tensor.shape
-    out = _cupy().empty((3, count, m // 2, width), tensor.dtype)
-    _launch("pair_elements", *_packed(tensor, pairs), m, width, out[0], out[1], out[2])
+    out = namespace(tensor).empty((3, count, m // 2, width), tensor.dtype)
+    _PAIR_ELEMENTS(*_flat(tensor, pairs), m, width, out[0], out[1], out[2])
     return out
 
 
-def pair_sums(elements: Any, slope: Any, curvature: Any) -> Any:
-    _, count, k, width = elements.shape
-    dtype = elements.dtype
-    arrays = [as_contiguous(a, dtype) for a in (elements, slope, curvature)]
-    sums = _cupy().empty((2, count, k), dtype)
-    _reduce("pair_sums", dtype, count * k, *arrays, np.int64(count * k), np.int64(width), sums)
+def pair_sums(elements: Array, slope: Array, curvature: Array) -> Array:
+    (_, count, k, width), dtype = elements.shape, elements.dtype
+    inputs = [as_contiguous(array, dtype) for array in (elements, slope, curvature)]
+    sums = namespace(elements).empty((2, count, k), dtype)
+    compiler.launch(
+        _SOURCE, "pair_sums", count * k, 32, *inputs, count * k, width, sums, REAL=dtype
+    )
     return sums
 
 
-def pair_angles(sums: Any, pairs: Any, sizes: Any, flat: float) -> Any:
-    out = _cupy().empty(sums.shape[1:], sums.dtype)
+def pair_angles(sums: Array, pairs: Array, sizes: Array, flat: float) -> Array:
     scalars = (sums.shape[2], sums.dtype.type(flat))
-    return _launch("pair_angles", sums[0], sums[1], *_packed(pairs, sizes), *scalars, out)
+    return _PAIR_ANGLES(sums[0], sums[1], *_flat(pairs, sizes), *scalars)
 
 
-def rotate_pairs(tensor: Any, rotation: Any, pairs: Any, angles: Any) -> None:
+def rotate_pairs(tensor: Array, rotation: Array, pairs: Array, angles: Array) -> None:
     count, m, _, width = tensor.shape
-    k, turn = m // 2, _packed(angles, pairs)
-    _launch("rotate_tensor", *turn, m, width, tensor, size=count * k * k * width)
-    _launch("rotate_columns", *turn, m, rotation, size=count * m * k)
+    k, turn = m // 2, _flat(angles, pairs)
+    _ROTATE_TENSOR(*turn, m, width, tensor, size=count * k * k * width)
+    _ROTATE_COLUMNS(*turn, m, rotation, size=count * m * k)
+
+
+def near_product(blocks: Array, step: Array, mirrors: Array, curvatures: Array) -> Array:
+    return _NEAR_PRODUCT((blocks @ step[:, :, None]).ravel(), mirrors, curvatures, step)
 
 
 def scale_modes(
-    out: Any, vector: Any, modes: Any, weights: Any, places: Any, mirrors: Any, add: bool
+    out: Array,
+    vector: Array,
+    modes: Array,
+    weights: Array,
+    places: Array,
+    mirrors: Array,
+    add: bool,
 ) -> None:
-    inputs = _packed(vector, modes, weights, places, mirrors)
-    _launch("scale_modes", *inputs, places.shape[1], add, out, size=places.size)
+    count, size = places.shape
+    inputs = (*map(as_contiguous, (vector, modes, weights, places, mirrors)), size, add)
+    options: dict[str, Any] = {"shared_bytes": 2 * size * out.itemsize, "REAL": out.dtype}
+    with _contiguous(out) as outputs:
+        compiler.launch(_SOURCE, "scale_modes", count, 128, *inputs, *outputs, **options)
 
 
 def cg_direction(
-    state: Any,
-    direction: Any,
-    residual: Any,
-    preconditioned: Any,
+    state: Array,
+    direction: Array,
+    residual: Array,
+    preconditioned: Array,
     relative: float,
     absolute: float,
     largest: float,
 ) -> None:
-    dtype, numbers = direction.dtype, map(np.float64, (relative, absolute, largest))
-    inputs = (
-        as_contiguous(residual, dtype),
-        as_contiguous(preconditioned, dtype),
-        np.int64(direction.size),
-    )
-    with _in_place(dtype, state, direction) as outputs:
-        _reduce("cg_direction", dtype, 1, *outputs, *inputs, *numbers)
+    dtype, size = direction.dtype, direction.size
+    residual, preconditioned = as_contiguous(residual, dtype), as_contiguous(preconditioned, dtype)
+    with _contiguous(state, direction) as outputs:
+        blocks, sums = _partial_sums(outputs[0], residual, preconditioned, None, 0.0)
+        inputs = (sums, preconditioned, size, relative, absolute, largest)
+        compiler.launch(_SOURCE, "cg_direction", blocks, _THREADS, *outputs, *inputs, REAL=dtype)
 
 
-def cg_step(state: Any, step: Any, residual: Any, direction: Any, image: Any, bound: float) -> None:
+def cg_step(
+    state: Array, step: Array, residual: Array, direction: Array, image: Array, bound: float
+) -> None:
     dtype = step.dtype
-    inputs = (
-        as_contiguous(direction, dtype),
-        as_contiguous(image, dtype),
-        np.int64(step.size),
-        np.float64(bound),
-    )
-    with _in_place(dtype, state, step, residual) as outputs:
-        _reduce("cg_step", dtype, 1, *outputs, *inputs)
+    direction, image = as_contiguous(direction, dtype), as_contiguous(image, dtype)
+    with _contiguous(state, step, residual) as outputs:
+        blocks, sums = _partial_sums(outputs[0], direction, image, outputs[1], bound)
+        inputs = (sums, direction, image, step.size, bound)
+        compiler.launch(_SOURCE, "cg_step", blocks, _THREADS, *outputs, *inputs, REAL=dtype)
+
+
+def _partial_sums(
+    state: Array, first: Array, second: Array, step: Array, bound: float
+) -> tuple[int, Array]:
+    """Run `cg_sums`. Returns its number of blocks and its output."""
+    blocks = min(_MOST_BLOCKS, -(-first.size // (4 * _THREADS)))
+    sums = namespace(state).empty(3 + 2 * blocks)
+    arguments = (state, first, second, step, first.size, bound, sums)
+    compiler.launch(_SOURCE, "cg_sums", blocks, _THREADS, *arguments, REAL=first.dtype)
+    return blocks, sums

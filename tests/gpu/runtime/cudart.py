@@ -1,6 +1,8 @@
 """The runtime's part: devices, memory, copies and waits. All work is done when it is queued."""
 
 import ctypes
+import itertools
+import time
 from functools import cache
 
 import numpy as np
@@ -30,7 +32,7 @@ _PROPERTIES = {
     ("memoryPoolsSupported", "MemoryPoolsSupported"): 1,
     ("pageableMemoryAccess", "PageableMemoryAccess"): 0,
 }
-_pinned = {}
+_pinned, _event_times, _handles = {}, {}, itertools.count(16, 16)
 
 
 def current_device():
@@ -196,8 +198,18 @@ def synchronize(*_):
 @mocks("cudaEventCreate", "cudaEventCreateWithFlags")
 @mocks("cudaStreamCreate", "cudaStreamCreateWithFlags", "cudaStreamCreateWithPriority")
 def create_handle(out, *_):
-    cell(out, ctypes.c_void_p).value = 16
+    cell(out, ctypes.c_void_p).value = next(_handles)
 
 
-succeed("cudaEventRecord", "cudaEventQuery", "cudaEventDestroy", "cudaGetLastError")
+@mocks("cudaEventRecord")
+def record_event(event, _stream):
+    _event_times[event] = time.perf_counter()
+
+
+@mocks("cudaEventElapsedTime", "cudaEventElapsedTime_v2")
+def elapsed_time(out, begin, end):
+    cell(out, ctypes.c_float).value = 1e3 * (_event_times[end] - _event_times[begin])
+
+
+succeed("cudaEventQuery", "cudaEventDestroy", "cudaGetLastError")
 succeed("cudaStreamWaitEvent", "cudaStreamQuery", "cudaStreamDestroy")

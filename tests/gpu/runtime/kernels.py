@@ -12,7 +12,7 @@ from tests.gpu.runtime import build
 from tests.gpu.runtime.boundary import mocks, succeed
 from tests.gpu.runtime.machine import allocation_at, calling_line, cell, machine
 
-_INVALID_VALUE = 1
+_INVALID_VALUE, _OUT_OF_MEMORY = 1, 2
 _MOST_THREADS = 1024
 _SHARED_BYTES = 48 << 10
 
@@ -138,6 +138,8 @@ def launch_kernel(handle, *settings):
     if math.prod(block) > _MOST_THREADS or shared > _SHARED_BYTES:
         return _INVALID_VALUE
     kernel = _handles[handle]
+    if not machine.reserve_stack(kernel, ctypes.c_int.in_dll(scheduler(), "mock_device").value):
+        return _OUT_OF_MEMORY
     machine.launch(kernel.name)
     if kernel.module not in machine.modules:
         machine.modules[kernel.module] = f"{calling_line()} {kernel.name}"

@@ -47,6 +47,8 @@ class Machine:
         seconds: the process' CPU time inside the mock.
         faults: what went wrong inside the mock, such as a call that it doesn't know.
         on_launch: if set, it gets each `Launch`, and has to run it.
+        stack_of: if set, it gives a `Kernel`'s stack in bytes, for which the driver reserves room.
+        stack: the bytes that each resident thread has now. The context comes with 1,024.
     """
 
     capacities: tuple = ()
@@ -64,6 +66,8 @@ class Machine:
     seconds: float = 0.0
     faults: list = field(default_factory=list)
     on_launch: object = None
+    stack_of: object = None
+    stack: int = 1024
     _busy: bool = False
 
     def reset(self, capacities=()):
@@ -85,6 +89,16 @@ class Machine:
         self.launching_lines[calling_line()] += 1
         if multiply_adds:
             self.multiply_adds[np.dtype(dtype).name] += int(multiply_adds)
+
+    def reserve_stack(self, kernel, device):
+        """Grow the stacks of all threads that an A100 can hold. Returns whether they fit."""
+        stack = max(self.stack, self.stack_of(kernel)) if self.stack_of else self.stack
+        more = (stack - self.stack) * 108 * 2048
+        if more and self.used[device] + more > self.capacities[device] - self.hidden:
+            return False
+        self.used[device] += more
+        self.stack, self.peak = stack, max(self.peak, self.used[device])
+        return True
 
     def wait(self):
         """Count a wait, unless the device was given nothing since the last one."""

@@ -1,11 +1,11 @@
-"""The CPU's compiled passes and searches, against plain NumPy."""
+"""The CPU's compiled products, transposes and searches, against plain NumPy."""
 
 import numpy as np
 import pytest
 
 from gpuloc.device import compiler
 from gpuloc.linalg import largest_in_rows, multiply, multiply_to_panels
-from gpuloc.linalg.passes import add_columns, with_transpose
+from gpuloc.linalg.transpose import with_transpose
 
 A, B = np.random.default_rng(0).normal(size=(2, 203, 203))
 
@@ -14,7 +14,7 @@ A, B = np.random.default_rng(0).normal(size=(2, 203, 203))
 def form(request, monkeypatch):
     if request.param == "numpy":
         monkeypatch.setattr(compiler, "host_library", lambda source: None)
-    elif compiler.host_library("linalg/passes") is None:
+    elif compiler.host_library("linalg/transpose") is None:
         pytest.skip("needs a C++ compiler")
 
 
@@ -24,12 +24,6 @@ def test_a_matrix_with_its_transpose(dtype):
     assert found.dtype == dtype
     expected = 2 * (A - A.T) + B[:, :1] + B[:, 0]
     np.testing.assert_allclose(found, expected, rtol=0, atol=30 * np.finfo(dtype).eps)
-
-
-def test_weighted_columns_are_added_in_place():
-    out = A.copy()
-    add_columns(out, B.T, B[:, 0])
-    np.testing.assert_allclose(out, A + B.T * B[:, 0], rtol=0, atol=1e-14)
 
 
 def test_the_largest_of_a_row_come_in_order_with_ties_by_place():

@@ -1,14 +1,6 @@
-// Passes over large matrices, for the CPU alone. passes.py has the formulas that they compute.
+// A matrix plus or minus its transpose, on the CPU. transpose.py has the NumPy form.
 
-#include "../device/lanes.h"
-
-// out[r, c] += matrix[r, c] × weights[c].
-KERNEL add_columns(double* out, const double* matrix, const double* weights, Index rows,
-                   Index columns) {
-    each_element(rows, [&](Index row) {
-        for (Index c = 0; c < columns; ++c) out[row * columns + c] += matrix[row * columns + c] * weights[c];
-    });
-}
+#include "../device/cpu.h"
 
 // out = factor × (matrix + sign × matrixᵀ) + shifts[r] + shifts[c], into whichever of the two
 // outputs is given. Blocks keep the transposed reads within the cache.
@@ -26,9 +18,12 @@ KERNEL with_transpose(const double* matrix, Index n, double sign, double factor,
             const Index at = (top + r) * n + left;
             double* row = turned[r];
             for (Index c = 0; c < width; ++c) row[c] = factor * (matrix[at + c] + sign * row[c]);
-            if (shifts) for (Index c = 0; c < width; ++c) row[c] += shifts[top + r] + shifts[left + c];
-            if (singles) for (Index c = 0; c < width; ++c) singles[at + c] = row[c];
-            else for (Index c = 0; c < width; ++c) doubles[at + c] = row[c];
+            if (shifts)
+                for (Index c = 0; c < width; ++c) row[c] += shifts[top + r] + shifts[left + c];
+            if (singles)
+                for (Index c = 0; c < width; ++c) singles[at + c] = row[c];
+            else
+                for (Index c = 0; c < width; ++c) doubles[at + c] = row[c];
         }
     });
 }

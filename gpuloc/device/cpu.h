@@ -1,54 +1,6 @@
-// What lets one kernel text run on both a CPU and a GPU.
-//
-// A kernel works on 16 columns at once, which are its lanes. On a CPU the lanes are SIMD vectors,
-// and on a GPU they are 16 neighbouring threads, each of which holds one number. Everything in a
-// kernel that is not a `Lanes` has the same value in all 16 lanes.
+// What every kernel for the CPU begins with: vectors over a chunk's 16 columns, and threads.
 
 #pragma once
-
-typedef long long Index;
-constexpr int LANES = 16;
-#define KERNEL extern "C" GLOBAL void
-
-#ifndef GPULOC_HOST
-
-#define GLOBAL __global__
-#define INLINE __device__ __forceinline__
-#define UNROLL _Pragma("unroll")
-#define UNROLL_TWICE _Pragma("unroll 2")
-#define UNROLLED
-#define VECTORIZED _Pragma("unroll 1")
-
-template <class T> struct Lanes {
-    typedef T Part;
-    static constexpr int WIDTH = 1, PARTS = 1;
-    T part[1];
-    INLINE T& operator[](int) { return part[0]; }
-};
-constexpr int OWN_LANES = 1;
-INLINE int first_lane() { return threadIdx.x % LANES; }
-INLINE int lowest_lane(unsigned) { return 0; }
-template <class T> INLINE void keep_in_registers(Lanes<T>&) {}
-INLINE void keep_scalar(float&) {}
-INLINE Index thread_number() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
-
-template <class Work> INLINE void each_element(Index count, Work work) {
-    if (thread_number() < count) work(thread_number());
-}
-template <class Work> INLINE void each_item(Index rows, Index chunks, Work work) {
-    const Index item = thread_number() / LANES;
-    if (item < rows * chunks) work(item / chunks, item % chunks);
-}
-constexpr int MOST_GROUP = 1;
-template <class Work> INLINE void each_group(Index rows, Index chunks, Work work) {
-    each_item(rows, chunks, [&](Index row, Index chunk) { work(row, chunk, 1); });
-}
-template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
-    atomicAdd(target + first_lane(), value.part[0]);
-}
-INLINE void raise_to(float* target, float value) { atomicMax((int*)target, __float_as_int(value)); }
-
-#else
 
 #include <math.h>
 
@@ -60,7 +12,7 @@ INLINE void raise_to(float* target, float value) { atomicMax((int*)target, __flo
 #include <xmmintrin.h>
 #endif
 
-#define GLOBAL
+#define KERNEL extern "C" void
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 #define UNROLL_TWICE _Pragma("GCC unroll 2")
@@ -68,6 +20,8 @@ INLINE void raise_to(float* target, float value) { atomicMax((int*)target, __flo
 #define UNROLLED __attribute__((always_inline))
 // Marks a short loop that GCC would otherwise unroll into scalar code before it tries vectors.
 #define VECTORIZED _Pragma("GCC unroll 1")
+
+#include "kernel.h"
 
 #if defined(__AVX512F__)
 constexpr int VECTOR_BYTES = 64;
@@ -90,8 +44,6 @@ template <class T> struct Lanes {
         return *this;
     }
 };
-constexpr int OWN_LANES = LANES;
-INLINE int first_lane() { return 0; }
 INLINE int lowest_lane(unsigned bits) { return __builtin_ctz(bits); }
 // Without this the compiler loads a value again for each use, and the loads limit the speed.
 template <class T> INLINE void keep_in_registers(Lanes<T>& value) {
@@ -113,7 +65,8 @@ extern "C" void set_threads(Index count) { thread_count = count; }
 template <class Work> static void share_out(Index count, Index longest, Work work) {
     const Index threads = std::min(thread_count, count);
     // Short ranges balance the threads, and long ones reuse what is in the cache.
-    const Index length = std::max<Index>(1, std::min(longest, threads > 1 ? count / (8 * threads) : count));
+    const Index length =
+        std::max<Index>(1, std::min(longest, threads > 1 ? count / (8 * threads) : count));
     std::atomic<Index> next(0);
     auto worker = [&] {
 #ifdef __SSE2__
@@ -161,43 +114,27 @@ template <class Work> INLINE void each_group(Index rows, Index chunks, Work work
     });
 }
 template <class T> INLINE void add_to(T* target, const Lanes<T>& value) {
-    UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
-        ((typename Lanes<T>::Part*)target)[p] += value.part[p];
+    UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)((typename Lanes<T>::Part*)target)[p] +=
+        value.part[p];
 }
 // Makes `target` at least `value`, which is not negative, whatever other threads do to it.
 INLINE void raise_to(float* target, float value) {
     float held;
     __atomic_load(target, &held, __ATOMIC_RELAXED);
-    while (held < value && !__atomic_compare_exchange(target, &held, &value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+    while (held < value && !__atomic_compare_exchange(target, &held, &value, false,
+                                                      __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {
+    }
 }
-
-#endif
-
-// A team works on one matrix, and its members wait for each other at `meet`. On a GPU the team is
-// a block of threads, and on a CPU it is one thread.
-#ifndef GPULOC_HOST
-template <class Work> INLINE void each_team(Index, Work work) { work((Index)blockIdx.x); }
-INLINE int member() { return threadIdx.x; }
-INLINE int members() { return blockDim.x; }
-INLINE void meet() { __syncthreads(); }
-#else
-template <class Work> INLINE void each_team(Index count, Work work) {
-    each_item(1, count, [&](Index, Index team) { work(team); });
-}
-INLINE int member() { return 0; }
-INLINE int members() { return 1; }
-INLINE void meet() {}
-#endif
 
 #define EACH_PART UNROLL for (int p = 0; p < Lanes<T>::PARTS; ++p)
 
 template <class T> INLINE Lanes<T> load(const T* source) {
     Lanes<T> out;
-    EACH_PART out.part[p] = ((const typename Lanes<T>::Part*)(source + first_lane()))[p];
+    EACH_PART out.part[p] = ((const typename Lanes<T>::Part*)source)[p];
     return out;
 }
 template <class T> INLINE void store(T* target, const Lanes<T>& value) {
-    EACH_PART ((typename Lanes<T>::Part*)(target + first_lane()))[p] = value.part[p];
+    EACH_PART((typename Lanes<T>::Part*)target)[p] = value.part[p];
 }
 template <class T> INLINE Lanes<T> filled(T value) {
     Lanes<T> out;
@@ -222,18 +159,16 @@ template <class T> INLINE Lanes<T> operator*(T factor, Lanes<T> a) {
 }
 INLINE Lanes<double> widened(Lanes<float> value) {
     Lanes<double> out;
-    UNROLL for (int lane = 0; lane < OWN_LANES; ++lane) out[lane] = value[lane];
+    UNROLL for (int lane = 0; lane < LANES; ++lane) out[lane] = value[lane];
     return out;
 }
 INLINE Lanes<double> widened(const Lanes<double>& value) { return value; }
-// A bit for each of this thread's lanes that is below `limit`.
+// A bit for each of the lanes that is below `limit`.
 INLINE unsigned lanes_below(Lanes<double>& values, double limit) {
     unsigned bits = 0;
-    UNROLL for (int lane = 0; lane < OWN_LANES; ++lane) bits |= unsigned(values[lane] < limit) << lane;
+    UNROLL for (int lane = 0; lane < LANES; ++lane) bits |= unsigned(values[lane] < limit) << lane;
     return bits;
 }
-template <class T> INLINE T larger(T a, T b) { return a > b ? a : b; }
-template <class T> INLINE T smaller(T a, T b) { return a < b ? a : b; }
 
 // sums[r] += Σ_k matrix[r × row_step + k × column_step] × source(k), for four rows r.
 // Every product here is built from this one loop, whose sums stay in registers.
@@ -247,20 +182,9 @@ INLINE void four_rows(Lanes<T>* sums, const T* matrix, Index row_step, Index col
         UNROLL_TWICE for (int k = 0; k < length; ++k) {
             Lanes<T> factor = source(k);
             keep_in_registers(factor);
-            UNROLL for (int r = 0; r < ROWS; ++r)
-                held[r] = held[r] + matrix[(first + r) * row_step + k * column_step] * factor;
+            UNROLL for (int r = 0; r < ROWS; ++r) held[r] =
+                held[r] + matrix[(first + r) * row_step + k * column_step] * factor;
         }
         UNROLL for (int r = 0; r < ROWS; ++r) sums[first + r] = held[r];
     }
 }
-
-// The least error that a chunk's columns allow: `error`, times their entries of `errors` if given.
-INLINE float least_error(double error, const double* errors, Index columns, Index chunk) {
-    double least = errors ? errors[chunk * LANES] : 1;
-    for (Index column = chunk * LANES; errors && column < smaller(columns, (chunk + 1) * LANES); ++column)
-        least = smaller(least, errors[column]);
-    return error * least;
-}
-
-// A sum of products in float32 is good to about this share of its largest term.
-constexpr float SINGLE_ERROR = 2e-7f;
