@@ -9,17 +9,22 @@ from scipy.linalg import eigh
 from bench.speed.structures import helix
 from gpuloc.device import Budget, Device
 from gpuloc.driver.checks import fragment_atoms
+from gpuloc.driver.plan import is_large
 from gpuloc.functionals import Job
+from gpuloc.functionals.sorted_orbitals import SortedOrbitals
 from gpuloc.integrals.shells import Shells
 from gpuloc.operators import HFunction
 
 
-def make_job(mol, coeff, *, h=None, fragments=None, batch=10**7, **fields):
+def make_job(
+    mol, coeff, *, h=None, fragments=None, batch=10**7, accuracy=0.0, occupied=None, **fields
+):
     shells = Shells.of(mol, Device())
     return Job(
         mol=mol,
-        shells=shells,
-        coeff=coeff[shells.order],
+        orbitals=SortedOrbitals.of(shells, coeff, accuracy),
+        occupied=None if occupied is None else SortedOrbitals.of(shells, occupied, accuracy),
+        large=is_large(coeff.shape[1]),
         budget=Budget(10**10, 0, batch, ""),
         h=h or HFunction.power(2),
         fragments=fragment_atoms(mol, fragments),

@@ -57,8 +57,7 @@ def test_a_notebook_is_stored_small_with_its_results(name):
 def test_a_notebook_runs_away_from_the_repository(name, tmp_path, monkeypatch):
     if name == "4-protein-site":
         pytest.importorskip("tblite")
-    for needed in ("sheet.py", "iron-site.pdb"):
-        shutil.copy(FOLDER / needed, tmp_path)
+    shutil.copy(FOLDER / "sheet.py", tmp_path)
     for variable in ("GPULOC_CACHE", "IPYTHONDIR", "JUPYTER_DATA_DIR"):
         monkeypatch.setenv(variable, str(tmp_path / variable))
     notebook = read(name)

@@ -75,8 +75,8 @@ def parser() -> Parser:
     add("--start", "KIND", "the first start: auto (default), given or random")
     add("--angle", "DEGREES", "the size of a random start's rotation (18)", type=float)
     add("--tol", "G", "the largest gradient that counts as converged (1e-6)", type=float)
-    add("--max-steps", "N", "for one start (500)", type=int)
-    add("--solver", "KIND", "tournament (default) or sequential")
+    add("--max-steps", "N", "for one start (500, or 20,000 for jacobi)", type=int)
+    add("--solver", "KIND", "tournament (default), jacobi or sequential")
 
     prepare.declare(root.group("model, for a PDB or mmCIF entry"))
 

@@ -57,8 +57,8 @@ class LocalBasis(Basis):
         xp = job.device.xp
         local = job if rotation is None else job.rotated(rotation)
         if local is not job:
-            job.release()
-        leading = (local.coeff * local.rough_s_coeff).argmax(0)
+            job.orbitals.release()
+        leading = (local.sorted_coeff * local.rough_s_coeff).argmax(0)
         order = xp.argsort(leading, kind="stable")
         rotation = xp.eye(job.n) if rotation is None else rotation
         return cls(local.reordered(order), rotation.take(order, axis=1), order)

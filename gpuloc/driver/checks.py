@@ -71,7 +71,7 @@ def check_orthonormal(job: Job, name: str) -> None:
 
     def deviation_with(s_coeff: Array) -> float:
         with np.errstate(all="ignore"):
-            metric = as_contiguous(job.coeff, s_coeff.dtype).T @ s_coeff
+            metric = as_contiguous(job.sorted_coeff, s_coeff.dtype).T @ s_coeff
         diagonal_of(metric)[...] -= 1
         return float(maximum(abs(metric)))
 

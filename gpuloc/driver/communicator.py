@@ -16,7 +16,7 @@ import numpy as np
 from gpuloc.device import Device, to_host
 from gpuloc.device.devices import out_of_memory
 from gpuloc.errors import GpulocError, InputError
-from gpuloc.functionals.job import Built, Job, Plan
+from gpuloc.functionals.job import Built, Form, Job
 from gpuloc.operators import HFunction, Operators
 from gpuloc.operators.sharded import Shard, Sharded
 from gpuloc.result import Result
@@ -75,12 +75,12 @@ class Communicator:
                 self.comm.bcast(("fail", self._portable(error)))
             raise
 
-    def build(self, plan: Plan, job: Job) -> Built:
+    def build(self, form: Form, job: Job) -> Built:
         """Have every rank build its share of the operators over the job's orbitals."""
         if self.size == 1:
-            return plan.build(job)
-        sent = job.on_host(job.coeff), job.budget.batch
-        built, holders = self._ask(lambda: plan.build(job), "build", *sent)
+            return form.build(job)
+        sent = job.mo_coeff, job.budget.batch
+        built, holders = self._ask(lambda: form.build(job), "build", *sent)
         return replace(built, operators=Sharded(built.operators, self._ask)) if holders else built
 
     def announce(self, result: Result) -> Result:

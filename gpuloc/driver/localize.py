@@ -14,22 +14,19 @@ from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import fingerprint, initial_state
 from gpuloc.driver.communicator import Communicator
 from gpuloc.driver.merged import warn_if_merged
+from gpuloc.driver.optimize import empty_result, warn_if_short, with_smaller_batches
 from gpuloc.driver.options import Options, Progress, above, choice, h_function
 from gpuloc.driver.pipeline import localize_job
+from gpuloc.driver.plan import element_accuracy, is_large
 from gpuloc.driver.region import atoms_within, localize_region
-from gpuloc.driver.search import empty_result, warn_if_short, with_smaller_batches
 from gpuloc.driver.subspaces import check_valence
 from gpuloc.errors import InputError
 from gpuloc.functionals import CHARGES, FUNCTIONALS, METHODS, Job
-from gpuloc.integrals.moments import SCREENED_AOS
+from gpuloc.functionals.sorted_orbitals import SortedOrbitals
 from gpuloc.integrals.shells import Shells, stack_bytes
 from gpuloc.operators import Operators
-from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Result
 
-# A job with many AOs or many orbitals screens its products. The operators' elements are then good
-# to this share of the gradient's tolerance.
-_ELEMENT_ERROR = 1e-5
 # With fewer multiply-adds than this in its dense products, a job gains less from BLAS' threads
 # than it loses to their spinning. The fitted functionals have far more than these.
 _BRIEF_DENSE_WORK = 2e9
@@ -55,7 +52,7 @@ def localize(
     around: Any = None,
     radius: float = 5.0,
     tol: float = 1e-6,
-    max_steps: int = 500,
+    max_steps: int | None = None,
     solver: str = "tournament",
     max_memory: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -78,7 +75,8 @@ def localize(
             orbitals of one spin and occupation, or use `localize_scf`.
         method: the functional: "npl" (nuclear potential), "ndl" (nuclear distance), "boys", "pm"
             (Pipek-Mezey), "ibo" (intrinsic bond orbitals), "er" (Edmiston-Ruedenberg) or "vn"
-            (von Niessen).
+            (von Niessen). "variance" and "fourth-moment" instead minimize the sum of h over each
+            orbital's second or fourth central moment, which makes virtual orbitals compact.
         device: "auto", "cpu", "cuda" or "cuda:N".
         starts: how many starts to try; those after the first are random. The best is kept.
         seed: of the random starts.
@@ -92,7 +90,7 @@ def localize(
         occupied: the orbitals that IAOs are built from, if not `mo_coeff` itself. Give the whole
             occupied set when localizing a part of it, or valence virtuals.
         exponent: p > 1 in h = x^p; by default 4 for ibo and 2 otherwise. If p is not a whole
-            number, h is |x|^p.
+            number, h is |x|^p. The two moments also take p = 1.
         h: (h, h', h''), three elementwise functions of an array, in place of a power. They get
             CuPy's arrays on a GPU. The derivatives are checked numerically.
         minimize: minimize L instead.
@@ -100,9 +98,11 @@ def localize(
             them are fully localized; `Result.region` lists those.
         radius: of that region, in Å.
         tol: the largest |dL/dθ| that counts as converged.
-        max_steps: the most tournament passes and Newton steps for one start. With 0 and
-            `start="given"`, the input is only evaluated and tested.
-        solver: "tournament", or "sequential" for the paper's plain sweep, a slow reference.
+        max_steps: the most tournament passes and Newton steps for one start: by default 500,
+            and 20,000 for "jacobi". With 0 and `start="given"`, the input is
+            only evaluated and tested.
+        solver: "tournament" is sweeps and then Newton steps. "jacobi" is tournament sweeps alone,
+            and "sequential" the paper's sweep of one pair at a time. Both are slow references.
         max_memory: MB, or a size such as "4GB"; by default what is free.
         checkpoint: a file that is saved as the run goes, and resumed from if it exists.
         comm: an mpi4py communicator whose ranks all make this call and share the operators.
@@ -121,8 +121,11 @@ def localize(
     with ranks.together():
         method = choice("method", method, METHODS)
         _check_applicable(method, fragments=fragments, charges=charges, auxbasis=auxbasis)
+        functional = FUNCTIONALS[method]
+        if minimize and functional.of_moments:
+            raise InputError(f"{method} is always minimized; leave `minimize` out")
         options = Options(
-            h=h_function(exponent, h, FUNCTIONALS[method].exponent),
+            h=h_function(exponent, h, functional.exponent, linear=functional.of_moments),
             minimize=minimize,
             starts=starts,
             seed=seed,
@@ -151,18 +154,18 @@ def localize(
 
     def checked_job(budget: Budget) -> Job:
         """The job, with its orbitals on the device and shown to be orthonormal."""
-        shells = Shells.of(own, place)
-        order, screened = place.put(shells.order), n > LARGE or nao > SCREENED_AOS
+        shells, accuracy = Shells.of(own, place), element_accuracy(n, nao, options.tol)
         job = Job(
             mol=own,
-            shells=shells,
-            coeff=place.put(orbitals).take(order, axis=0),
-            occupied=None if defining is orbitals else place.put(defining).take(order, axis=0),
+            orbitals=SortedOrbitals.of(shells, orbitals, accuracy),
+            occupied=None
+            if defining is orbitals
+            else SortedOrbitals.of(shells, defining, accuracy),
+            large=is_large(n),
             budget=replace(budget, available=budget.available - 12 * nao * n),
             h=options.h,
             fragments=atoms,
             progress=options.tell,
-            accuracy=_ELEMENT_ERROR * min(options.tol, 1e-6) * screened,
             charges=charges,
             auxbasis=auxbasis,
             rank=ranks.rank,
@@ -170,10 +173,10 @@ def localize(
         )
         checks.check_orthonormal(job, "mo_coeff")
         # So many virtual orbitals can't lie within the minimal basis, as IAOs check themselves.
-        if uses_iaos and occupied is None and n <= LARGE:
+        if uses_iaos and occupied is None and not job.large:
             check_valence(own, to_host(orbitals))
         if job.occupied is not None:
-            checks.check_orthonormal(job.over(job.occupied), "occupied")
+            checks.check_orthonormal(job.over(job.occupied.coeff), "occupied")
         return job
 
     def threads() -> AbstractContextManager[Any]:
@@ -189,13 +192,13 @@ def localize(
     with place, threads():
         result = _run(job, method, options, region, ranks, (orbitals, defining))
         rotation = place.put(result.rotation)
-        coeff = job.coeff @ rotation
+        coeff = job.sorted_coeff @ rotation
         # Within a fragment, and at a minimum, bonds are meant to mix.
         by_atom = method == "npl" and fragments is None and not minimize
         localized = n if result.region is None else len(result.region)
         if by_atom and result.stable and localized > 1:
             warn_if_merged(job, rotation, coeff, result.region)
-        coeff = coeff.take(place.put(np.argsort(job.shells.order)), axis=0)
+        coeff = job.orbitals.unsorted(coeff)
         coeff, rotation = like(coeff, mo_coeff), like(rotation, mo_coeff)
     warn_if_short(result, options)
     return replace(result, mo_coeff=coeff, rotation=rotation, mol=mol)
@@ -234,12 +237,13 @@ def _run(
 def _share(job: Job, method: str, orbitals: np.ndarray, batch: int) -> Operators | None:
     """A worker's share of the operators over the root's `orbitals`."""
     job = job.over(job.device.put(orbitals[job.shells.order]))
-    job = replace(job, budget=replace(job.budget, batch=min(batch, job.budget.batch)))
-    plan = FUNCTIONALS[method].plan(job)
-    if plan is None:
+    budget = replace(job.budget, batch=min(batch, job.budget.batch))
+    job = replace(job, budget=budget, large=is_large(job.n))
+    form = FUNCTIONALS[method].form(job)
+    if form is None:
         return None
-    job.budget.require(plan.memory, f"its share of {method}")
-    return plan.build(job).operators
+    job.budget.require(form.memory, f"its share of {method}")
+    return form.build(job).operators
 
 
 def _definition(job: Job, method: str, region: np.ndarray | None) -> list[Any]:

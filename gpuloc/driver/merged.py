@@ -62,7 +62,7 @@ def merged_bonds(job: Job, coeff: Array, s_coeff: Array) -> list[tuple[int, ...]
 
 
 def warn_if_merged(job: Job, rotation: Array, coeff: Array, region: Sequence[int] | None) -> None:
-    """For the NPL orbitals `coeff`, which are `job.coeff @ rotation`."""
+    """For the NPL orbitals `coeff`, which are `job.sorted_coeff @ rotation`."""
     if region is not None:
         columns = job.device.put(np.array(region))
         rotation, coeff = rotation.take(columns, axis=1), coeff.take(columns, axis=1)

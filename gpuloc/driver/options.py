@@ -18,6 +18,9 @@ from gpuloc.solver.rotations import random_rotation
 
 Progress = Callable[[str, str], None]
 
+# Each solver, and the steps that it may take by default. Sweeps alone converge only linearly.
+SOLVERS = {"tournament": 500, "jacobi": 20_000, "sequential": 500}
+
 
 def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     """`value` in lower case, if it is one of `allowed`."""
@@ -34,8 +37,11 @@ def above(name: str, value: Any, least: float) -> float:
     return float(value)
 
 
-def h_function(exponent: float | None, h: Any, default: float) -> HFunction:
+def h_function(exponent: float | None, h: Any, default: float, linear: bool = False) -> HFunction:
+    """The caller's h. With `linear`, the exponent may be 1."""
     if h is None:
+        if linear and isinstance(exponent, numbers.Real) and exponent == 1:
+            return HFunction.power(1)
         return HFunction.power(default if exponent is None else above("exponent", exponent, 1))
     if exponent is not None:
         raise InputError("give either exponent or h, not both")
@@ -55,7 +61,7 @@ class Options:
     start: str
     angle: float
     tol: float
-    max_steps: int
+    max_steps: int | None
     solver: str
     max_memory: float | str | None
     checkpoint: str | os.PathLike[str] | None
@@ -64,12 +70,13 @@ class Options:
     def __post_init__(self) -> None:
         for name, least in (("starts", 1), ("seed", 0), ("max_steps", 0)):
             value = getattr(self, name)
+            if name == "max_steps" and value is None:
+                continue
             if not is_whole(value) or value < least:
                 raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
             object.__setattr__(self, name, int(value))
         object.__setattr__(self, "start", choice("start", self.start, ("auto", "given", "random")))
-        solvers = ("tournament", "sequential")
-        object.__setattr__(self, "solver", choice("solver", self.solver, solvers))
+        object.__setattr__(self, "solver", choice("solver", self.solver, SOLVERS))
         above("angle", self.angle, 0)
         above("tol", self.tol, 0)
         if not isinstance(self.minimize, bool | np.bool_):
@@ -80,6 +87,10 @@ class Options:
             raise InputError(f"checkpoint must be a path, not {self.checkpoint!r}")
         if self.progress is not None and not callable(self.progress):
             raise InputError("progress must be a function of (stage, detail)")
+
+    @property
+    def most_steps(self) -> int:
+        return SOLVERS[self.solver] if self.max_steps is None else self.max_steps
 
     @property
     def signed(self) -> HFunction:

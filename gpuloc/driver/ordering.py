@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuloc.device import Array, as_contiguous, fetch, namespace
-from gpuloc.driver.guess import irregular, like_atoms
+from gpuloc.driver.scdm import irregular, like_atoms
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
 from gpuloc.linalg import Panels, multiply, segment_sums
@@ -33,7 +33,7 @@ def _turned(job: Job, matrix: Array, rotation: Array) -> Array:
 
 def populations(job: Job, rotation: Array | None = None) -> Array:
     """(atoms, n) Mulliken populations after `rotation`, with the atoms in `Shells.atom_order`."""
-    sides = [job.coeff, job.rough_s_coeff]
+    sides = [job.sorted_coeff, job.rough_s_coeff]
     if rotation is not None:
         sides = [_turned(job, side, rotation) for side in sides]
     bounds = job.device.put(job.shells.atom_bounds)
@@ -53,7 +53,7 @@ class Ordering:
         job, coords = self.job, self.job.mol.atom_coords()
         points = job.shells.points((coords[:, None] + _PROBES @ _frame(coords)).reshape(-1, 3))
         batch = job.budget.batch
-        values = moments.overlaps(job.shells, points, job.coeff, self.accuracy, batch)
+        values = moments.overlaps(job.shells, points, job.sorted_coeff, self.accuracy, batch)
         return as_contiguous(values, np.float32 if self.accuracy else None)
 
     def tie_breaker(self, rotation: Array) -> Array:
@@ -63,7 +63,7 @@ class Ordering:
         p or d shell.
         """
         job, put, accuracy = self.job, self.job.device.put, 1e3 * self.job.accuracy
-        coeff, probes = job.coeff @ rotation, _turned(job, self.probes, rotation)
+        coeff, probes = job.sorted_coeff @ rotation, _turned(job, self.probes, rotation)
         images = job.device.xp.empty(coeff.shape)
         for aos, energy in like_atoms(job.shells, ("int1e_kin", "int1e_nuc")):
             own = put(aos)

@@ -9,9 +9,16 @@ import numpy as np
 from gpuloc.device import Array, Budget, fetch, like, select, to_host
 from gpuloc.driver import checks
 from gpuloc.driver.checkpoint import initial_state
-from gpuloc.driver.guess import irregular
+from gpuloc.driver.optimize import (
+    arranged,
+    empty_result,
+    optimize,
+    warn_if_short,
+    with_smaller_batches,
+)
 from gpuloc.driver.options import Options, Progress, h_function
-from gpuloc.driver.search import arranged, empty_result, search, warn_if_short, with_smaller_batches
+from gpuloc.driver.plan import is_large, searches
+from gpuloc.driver.scdm import irregular
 from gpuloc.functionals.job import Built
 from gpuloc.operators import Dense
 from gpuloc.result import Result
@@ -29,7 +36,7 @@ def localize_operators(
     h: Any = None,
     minimize: bool = False,
     tol: float = 1e-6,
-    max_steps: int = 500,
+    max_steps: int | None = None,
     solver: str = "tournament",
     max_memory: float | str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -65,14 +72,14 @@ def localize_operators(
         xp = place.xp
         tensor = checks.symmetric_operators(place.reach(operators))
         count, n, _ = tensor.shape
-        needed = Dense.bytes_needed(n, count, budget.batch) + tensor.nbytes
+        needed = Dense.bytes_needed(n, count, budget.batch, is_large(n)) + tensor.nbytes
         budget.require(needed, f"{count} operators on {n} orbitals")
         state = initial_state(options, place, lambda: [to_host(tensor)])
 
         def work(budget: Budget) -> Result:
             matrices = place.put(tensor)
             matrices = xp.ascontiguousarray(0.5 * (matrices + matrices.transpose(0, 2, 1)))
-            dense, weights = Dense(matrices, budget.batch), place.put(irregular(count))
+            dense, weights = Dense(matrices, budget.batch, large=is_large(n)), place.put(irregular(count))
 
             def first(number: int) -> Array:
                 if n > 1 and (number or options.start == "random"):
@@ -90,7 +97,7 @@ def localize_operators(
                 key, leading = fetch(key, leading)
                 return key, np.where(leading < 0, -1.0, 1.0)
 
-            result = search(
+            result = optimize(
                 Built(dense),
                 options,
                 state,
@@ -98,7 +105,8 @@ def localize_operators(
                 device=place,
                 batch=budget.batch,
                 start=first,
-                rival=(lambda: xp.eye(n)) if options.start == "auto" else None,
+                search=searches(options),
+                extra_start=(lambda: xp.eye(n)) if options.start == "auto" else None,
                 order_and_sign=order_and_sign,
             )
             if options.start != "given":

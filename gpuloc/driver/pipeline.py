@@ -8,12 +8,12 @@ from gpuloc.device import Array, Budget
 from gpuloc.driver import guess
 from gpuloc.driver.basis import Basis, LocalBasis, are_local
 from gpuloc.driver.communicator import Communicator
+from gpuloc.driver.optimize import arranged, optimize, with_smaller_batches
 from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import Ordering
+from gpuloc.driver.plan import Plan, make_plan
 from gpuloc.driver.prelocalize import PreLocalizer
-from gpuloc.driver.search import arranged, search, with_smaller_batches
-from gpuloc.functionals import FUNCTIONALS, Job, Plan
-from gpuloc.operators.protocol import LARGE
+from gpuloc.functionals import FUNCTIONALS, Job
 from gpuloc.result import Result
 from gpuloc.solver import OptimizerState
 
@@ -23,30 +23,13 @@ def localize_job(
 ) -> Result:
     """The result with its rotation only, or an error before any long work if it can't fit."""
     with state.timed("integrals"):
-        plan, needed = _plan(job, method, options)
-    job.budget.require(needed, f"{method} on {job.n} orbitals")
+        plan = make_plan(job, method, options)
 
     def attempt(budget: Budget) -> Result:
-        own = job if budget is job.budget else replace(job, budget=budget)
-        return _localize(own, plan, method, options, state, ranks)
+        planned = replace(job, budget=budget, large=plan.large)
+        return _localize(planned, plan, method, options, state, ranks)
 
-    return with_smaller_batches(attempt, needed, job.budget, job.device)
-
-
-def _plan(job: Job, method: str, options: Options) -> tuple[Plan, int]:
-    """How the operators will be built, and the peak memory of the whole run."""
-    n, nao = job.n, job.nao
-    # The local orbitals, their overlaps, their values at the probes and their rotation stay.
-    held = 8 * n * (2 * nao + 2 * job.mol.natm + 2 * n)
-    if options.solver == "sequential":
-        held += 8 * 3 * n * n * (3 if method == "boys" else job.mol.natm)
-    spare = replace(job.budget, available=job.budget.available - held)
-    plan = FUNCTIONALS[method].plan(replace(job, budget=spare))
-    assert plan is not None  # The root always holds operators.
-    needed = max(plan.memory, guess.bytes_needed(nao, n))
-    if plan.needs_local_orbitals and (options.start != "auto" or options.starts > 1):
-        needed += PreLocalizer.bytes_needed(job)
-    return plan, held + needed
+    return with_smaller_batches(attempt, plan.memory, job.budget, job.device)
 
 
 def _localize(
@@ -60,27 +43,30 @@ def _localize(
 
     with state.timed("integrals"):
         options.tell("integrals", "building the operators")
-        built = ranks.build(plan, basis.job)
+        built = ranks.build(plan.form, basis.job)
 
     ordering = Ordering(basis.job)
     orient = FUNCTIONALS[method].degenerate and options.start == "auto"
 
-    def own_orbitals() -> Array:
+    def given_orbitals() -> Array:
         return basis.inward(xp.eye(job.n), given)
 
     # A restart never ends lower than the localized orbitals that it was given.
     restart = options.start != "random" and job.n > 1 and given != local
     with state.expressed_in(*(partial(f, keep_order=given) for f in (basis.inward, basis.outward))):
-        result = search(
+        result = optimize(
             built,
             options,
             state,
             method=method,
             device=job.device,
             batch=job.budget.batch,
+            search=plan.search,
             start=_starts(basis, plan, options),
             ties=ordering.tie_breaker if orient else None,
-            rival=own_orbitals if restart and (not given or plan.needs_local_orbitals) else None,
+            extra_start=given_orbitals
+            if restart and (not given or plan.needs_local_orbitals)
+            else None,
             order_and_sign=ordering.order_and_sign,
         )
     del built
@@ -95,10 +81,10 @@ def _localize(
 
 def _basis(job: Job, plan: Plan, keep: bool) -> Basis:
     """With `keep`, the job's own orbitals are local already."""
-    if job.n <= LARGE and not plan.needs_local_orbitals:
+    if not plan.large and not plan.needs_local_orbitals:
         return Basis(job)
     job.progress("start", "finding local orbitals")
-    return LocalBasis.of(job, None if keep else guess.scdm_guess(job))
+    return LocalBasis.of(job, None if keep else guess.default_start(job))
 
 
 def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array]:
@@ -111,13 +97,13 @@ def _starts(basis: Basis, plan: Plan, options: Options) -> Callable[[int], Array
             return xp.eye(job.n)
         options.tell("start", "finding local orbitals")
         if options.start == "auto" and not number:
-            return xp.eye(job.n) if isinstance(basis, LocalBasis) else guess.scdm_guess(job)
+            return xp.eye(job.n) if isinstance(basis, LocalBasis) else guess.default_start(job)
         given = options.start == "given" and not number
         rotation = xp.eye(job.n) if given else options.random_rotation(xp, job.n, number)
         rotation = basis.inward(rotation, keep_order=given)
         # Orbitals that are far from the local basis would make every screened product a full one.
         local = float((rotation * rotation).max(0).mean()) > 0.5
-        if local or not plan.needs_local_orbitals or not options.max_steps:
+        if local or not plan.needs_local_orbitals or not options.most_steps:
             return rotation
         rotation = prelocalizer().improve(rotation)
         return rotation if options.start == "given" else basis.compact(rotation)

@@ -38,7 +38,7 @@ class PreLocalizer:
     def bytes_needed(job: Job) -> int:
         nao, n = job.nao, job.n
         root = 5 * nao * nao + 52 * nao * n if job.accuracy else 8 * nao * (7 * nao + 4 * n)
-        return max(root, Factored.bytes_needed(n, job.mol.natm, nao, 1))
+        return max(root, Factored.bytes_needed(n, job.mol.natm, nao, 1, job.large))
 
     def populations(self, rotation: Array) -> Array:
         """(n, atoms) Löwdin populations, with the atoms in `Shells.atom_order`."""
@@ -58,7 +58,7 @@ def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
     shells = job.shells
     if not job.accuracy:
         overlap = job.mol.intor_symmetric("int1e_ovlp")
-        found = populations.factors(job.mol, job.on_host(job.coeff), "lowdin", overlap=overlap)
+        found = populations.factors(job.mol, job.mo_coeff, "lowdin", overlap=overlap)
         return job.device.put(found.left), None, found.atoms
     slabs = moments.slabs(shells, shells, 1, 0.1 * _ERROR, job.budget.batch)
     overlap = Panels.of_slabs(job.device.xp, (job.nao, job.nao), (slab[0] for _, slab in slabs))

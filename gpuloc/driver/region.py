@@ -11,10 +11,10 @@ from gpuloc.device import Array, Budget, to_host
 from gpuloc.driver import guess
 from gpuloc.driver.basis import LocalBasis, are_local
 from gpuloc.driver.checks import atom_index
+from gpuloc.driver.optimize import with_smaller_batches
 from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import Ordering
 from gpuloc.driver.prelocalize import PreLocalizer
-from gpuloc.driver.search import with_smaller_batches
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.functionals import Job
 from gpuloc.result import Result, renumbered
@@ -32,7 +32,7 @@ def localize_region(
     localize: Callable[[Job], Result],
 ) -> Result:
     """Call `localize` on the orbitals near the atoms of these `weights`, and keep the others."""
-    needed = max(PreLocalizer.bytes_needed(job), guess.bytes_needed(job.nao, job.n))
+    needed = max(PreLocalizer.bytes_needed(job), guess.bytes_needed(job))
     needed += 8 * job.n * (2 * job.nao + 2 * job.n)
     job.budget.require(needed, f"the first pass over {job.n} orbitals")
 
@@ -63,7 +63,7 @@ def localize_region(
 def _first_pass(job: Job, weights: np.ndarray, given: bool) -> tuple[Array, Array]:
     """The rotation to rough local orbitals, and those of its columns that lie in the region."""
     xp, keep = job.device.xp, given and are_local(job)
-    basis = LocalBasis.of(job, None if keep else guess.scdm_guess(job))
+    basis = LocalBasis.of(job, None if keep else guess.default_start(job))
     prelocalizer = PreLocalizer(basis.job)
     if given:
         rotation = basis.inward(xp.eye(job.n), keep_order=True)

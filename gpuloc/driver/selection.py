@@ -19,7 +19,7 @@ from gpuloc.wavefunction import NEAR_WHOLE, Wavefunction
 
 log = logging.getLogger(__name__)
 
-CHOICES = ("occupied", "valence", "valence-virtual", "virtual")
+CHOICES = ("occupied", "valence", "valence-virtual", "hard-virtual", "virtual")
 
 # Occupations that differ by less than this are equal, to the digits that a file prints.
 EQUAL = 1e-4
@@ -71,7 +71,7 @@ def select(
             chosen = np.flatnonzero((n >= window[0] - EQUAL) & (n <= window[1] + EQUAL))
             what = f"the {name} with occupations from {window[0]:g} to {window[1]:g}"
             parts = _stated_parts(chosen, n, what, notes)
-        elif active.size and orbitals != "valence-virtual":
+        elif active.size and not orbitals.endswith("-virtual"):
             # An active space mixes with neither the inactive nor the virtual orbitals.
             others = np.setdiff1d(np.arange(len(n)), active)
             parts = [others[(n[others] > NEAR_WHOLE) != (orbitals == "virtual")]]
@@ -83,13 +83,15 @@ def select(
             _announce_rounding(parts, n, name, notes)
         if wfn.noncanonical:
             energy = _known_energies(energy, wfn.noncanonical[spin], parts, n, name, notes)
-        shells = subspaces.Shells(wfn.mol, coeff, occ, energy, occupied)
+        split = subspaces.CoreValenceSplit(wfn.mol, coeff, occ, energy, occupied)
         if named and orbitals == "valence":
-            parts = [shells.without_cores(part) for part in parts]
+            parts = [split.without_cores(part) for part in parts]
         elif named and orbitals == "valence-virtual":
-            parts = [shells.valence_virtuals(parts[0])]
-        notes += [f"{name}: {note}" for note in shells.notes]
-        sets.append((shells.coeff, shells.occ, shells.energy))
+            parts = [split.valence_virtuals(parts[0])]
+        elif named and orbitals == "hard-virtual":
+            parts = [np.setdiff1d(parts[0], split.valence_virtuals(parts[0]))]
+        notes += [f"{name}: {note}" for note in split.notes]
+        sets.append((split.coeff, split.occ, split.energy))
         for part in filter(len, parts):
             mixed = n[part].max() > NEAR_WHOLE
             spanned = np.union1d(occupied, part) if mixed else occupied

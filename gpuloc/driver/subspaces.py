@@ -69,7 +69,7 @@ def check_valence(mol: Any, coeff: np.ndarray) -> None:
         )
 
 
-class Shells:
+class CoreValenceSplit:
     """One spin's orbitals, from which spaces are split off. The given arrays are not changed.
 
     Attributes:

@@ -34,8 +34,9 @@ def localize_scf(
         mf: a PySCF or GPU4PySCF mean field (RHF, UHF, ROHF or a Kohn-Sham form), a CASSCF or
             CASCI object, or what `gpuloc.load` returns. It is not changed, and its arrays' kind
             is kept. A CASSCF's inactive and active orbitals are localized apart.
-        orbitals: "occupied", "valence", "valence-virtual", "virtual", or 0-based column
-            indices (for an unrestricted state, one list for both spins or a pair of lists).
+        orbitals: "occupied", "valence", "valence-virtual", "hard-virtual" (the rest of the
+            virtual space), "virtual", or 0-based column indices (for an unrestricted state, one
+            list for both spins or a pair of lists).
         occupation: (low, high), to localize the natural orbitals in that window together.
             Without it, fractional occupations within 0.25 of one whole number are grouped,
             with a warning.

@@ -7,27 +7,29 @@ from collections.abc import Callable
 from pkgutil import resolve_name
 
 from gpuloc.atoms.populations import CHARGES
-from gpuloc.functionals.job import Functional, Job, Plan
+from gpuloc.functionals.job import Form, Functional, Job
 
 
-def _plan(module: str, function: str = "plan") -> Callable[[Job], Plan | None]:
+def _form(module: str, function: str = "form") -> Callable[[Job], Form | None]:
     """A function of one of this package's modules, so that an entry below needs no import."""
     return resolve_name(f"{__name__}.{module}:{function}")
 
 
 FUNCTIONALS = {
-    "npl": Functional(_plan("npl"), options=("fragments",)),
-    "ndl": Functional(_plan("ndl"), options=("fragments",)),
-    "boys": Functional(_plan("boys")),
+    "npl": Functional(_form("npl"), options=("fragments",)),
+    "ndl": Functional(_form("ndl"), options=("fragments",)),
+    "boys": Functional(_form("boys")),
     "pm": Functional(
-        _plan("populations", "plan_pm"), options=("fragments", "charges"), degenerate=True
+        _form("populations", "form_pm"), options=("fragments", "charges"), degenerate=True
     ),
     "ibo": Functional(
-        _plan("populations", "plan_ibo"), exponent=4, options=("fragments",), degenerate=True
+        _form("populations", "form_ibo"), exponent=4, options=("fragments",), degenerate=True
     ),
-    "er": Functional(_plan("fitted", "plan_er"), options=("auxbasis",)),
-    "vn": Functional(_plan("fitted", "plan_vn"), options=("auxbasis",)),
+    "er": Functional(_form("fitted", "form_er"), options=("auxbasis",)),
+    "vn": Functional(_form("fitted", "form_vn"), options=("auxbasis",)),
+    "variance": Functional(_form("central_moments", "form_variance"), of_moments=True),
+    "fourth-moment": Functional(_form("central_moments", "form_fourth"), of_moments=True),
 }
 METHODS = tuple(FUNCTIONALS)
 
-__all__ = ["CHARGES", "FUNCTIONALS", "METHODS", "Job", "Plan"]
+__all__ = ["CHARGES", "FUNCTIONALS", "METHODS", "Form", "Job"]

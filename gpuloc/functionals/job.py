@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpuloc.device import Array, Budget, Device, as_contiguous, to_host
-from gpuloc.integrals import moments
+from gpuloc.device import Array, Budget, Device
+from gpuloc.functionals.sorted_orbitals import SortedOrbitals
 from gpuloc.integrals.shells import Shells
-from gpuloc.operators import HFunction, Operators
+from gpuloc.operators import HFunction, Objective, Operators
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,81 +18,83 @@ class Job:
 
     Attributes:
         mol: a private copy of the molecule.
-        shells: its basis in the engine's order, which all coefficients on the device follow.
-        coeff: (nao, n) the orbitals, on the device.
-        occupied: on the device, the orbitals that IAOs are built from; None for `coeff`.
+        orbitals: the orbitals to localize.
+        occupied: the orbitals that IAOs are built from; None for `orbitals`.
+        large: whether the plan counts so many orbitals as a large set.
         h: the function of the diagonal elements, whichever way its sum is optimized.
         fragments: the atoms of each fragment; single atoms by default.
-        accuracy: the error allowed in an operator's element, for screening; 0 for none.
         rank, ranks: this process' place among those that share out the operators.
     """
 
     mol: Any
-    shells: Shells
-    coeff: Array
-    occupied: Array | None = None
+    orbitals: SortedOrbitals
+    occupied: SortedOrbitals | None = None
+    large: bool
     budget: Budget
     h: HFunction
     fragments: list[np.ndarray]
     progress: Callable[[str, str], None]
-    accuracy: float = 0.0
     charges: str | None = None
     auxbasis: Any = None
     rank: int = 0
     ranks: int = 1
 
     @property
+    def shells(self) -> Shells:
+        return self.orbitals.shells
+
+    @property
     def device(self) -> Device:
         return self.shells.device
 
     @property
+    def accuracy(self) -> float:
+        return self.orbitals.accuracy
+
+    @property
     def n(self) -> int:
-        return int(self.coeff.shape[1])
+        return int(self.sorted_coeff.shape[1])
 
     @property
     def nao(self) -> int:
         return self.shells.nao
 
-    @cached_property
+    @property
+    def mo_coeff(self) -> np.ndarray:
+        """(nao, n) on the host and in the order of the AOs of `mol`, for PySCF's integrals."""
+        return self.orbitals.on_host()
+
+    @property
+    def sorted_coeff(self) -> Array:
+        """(nao, n) on the device and in the order of `shells`, for gpuloc's own integrals."""
+        return self.orbitals.coeff
+
+    @property
     def s_coeff(self) -> Array:
-        """(nao, n) S C, on the device."""
-        batch = self.budget.batch
-        return moments.overlaps(self.shells, self.shells, self.coeff, self.accuracy, batch)
+        """S times `sorted_coeff`."""
+        return self.orbitals.overlaps(self.budget.batch)
 
-    @cached_property
+    @property
     def rough_s_coeff(self) -> Array:
-        """S C to about six digits, in float32, if the job is screened; otherwise `s_coeff`."""
-        if not self.accuracy:
-            return self.s_coeff
-        rough = moments.overlaps(self.shells, self.shells, self.coeff, 1e-6, self.budget.batch)
-        return as_contiguous(rough, np.float32)
-
-    def release(self) -> None:
-        """Drop the overlaps that were cached."""
-        for name in ("s_coeff", "rough_s_coeff"):
-            vars(self).pop(name, None)
-
-    def on_host(self, coeff: Array) -> np.ndarray:
-        """Coefficients from the device, in the order of the AOs of `mol`, for PySCF to use."""
-        return to_host(coeff)[np.argsort(self.shells.order)]
+        return self.orbitals.rough_overlaps(self.budget.batch)
 
     def rotated(self, rotation: Array) -> "Job":
-        """The same job over the orbitals `coeff @ rotation`, which may be fewer."""
-        job = self.over(self.coeff @ rotation)
-        if self.accuracy and "rough_s_coeff" in vars(self):
-            vars(job)["rough_s_coeff"] = self.rough_s_coeff @ as_contiguous(rotation, np.float32)
-        return job
+        """The same job over its orbitals times `rotation`, which may be fewer."""
+        return self._over(self.orbitals.rotated(rotation))
 
     def reordered(self, order: Array) -> "Job":
         """The same job over its orbitals in another order."""
-        job = self.over(self.coeff.take(order, axis=1))
-        vars(job)["rough_s_coeff"] = self.rough_s_coeff.take(order, axis=1)
-        return job
+        return self._over(self.orbitals.reordered(order))
 
-    def over(self, coeff: Array) -> "Job":
+    def over(self, sorted_coeff: Array) -> "Job":
         """The same job over orbitals that are combinations of its own."""
-        fewer = self.occupied is None and coeff.shape[1] < self.n
-        return replace(self, coeff=coeff, occupied=self.coeff if fewer else self.occupied)
+        return self._over(SortedOrbitals(self.shells, sorted_coeff, self.accuracy))
+
+    def _over(self, orbitals: SortedOrbitals) -> "Job":
+        occupied = self.occupied
+        if occupied is None and orbitals.coeff.shape[1] < self.n:
+            occupied = SortedOrbitals(self.shells, self.sorted_coeff, self.accuracy)
+        return replace(self, orbitals=orbitals, occupied=occupied)
 
     def share(self, count: int) -> slice:
         """This rank's operators out of `count`. Rank 0 always has some; the last may have none."""
@@ -117,25 +118,27 @@ class Built:
 
     Attributes:
         report: for operators that were shifted or mixed, rotation → (L, total spread or None).
+        minimized: the function of each orbital whose sum is minimized, if L is not Σ h.
     """
 
     operators: Operators
     report: Callable[[Array], tuple[float, float | None]] | None = None
+    minimized: Objective | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """How the operators would be built, known before any long work.
+class Form:
+    """How a functional's operators would be stored and built, known before any long work.
 
     Attributes:
         memory: peak bytes of building and solving.
-        build: takes the job that was planned for, or that job over rotated orbitals.
-        needs_local_orbitals: whether the form is only efficient for orbitals that are local.
+        build: takes the job that the form was chosen for, or that job over rotated orbitals.
+        storage: "dense", "factored" or "screened". The last is efficient only for local orbitals.
     """
 
     memory: int
     build: Callable[[Job], Built]
-    needs_local_orbitals: bool = False
+    storage: str = "dense"
 
 
 @dataclass(frozen=True)
@@ -143,13 +146,16 @@ class Functional:
     """An entry of the table of methods.
 
     Attributes:
-        plan: returns None on a rank that is left no operators.
+        form: returns None on a rank that is left no operators.
         exponent: the default p of h = x^p.
         options: which of fragments, charges and auxbasis it takes.
         degenerate: whether it commonly leaves orbitals on one atom undetermined.
+        of_moments: whether h is applied to a central moment of each orbital. Such a functional
+            also takes p = 1, and gets no search for other optima.
     """
 
-    plan: Callable[[Job], Plan | None]
+    form: Callable[[Job], Form | None]
     exponent: float = 2
     options: tuple[str, ...] = ()
     degenerate: bool = False
+    of_moments: bool = False

@@ -7,19 +7,23 @@ products count, so they fold into four operators and a constant.
 import numpy as np
 
 from gpuloc.device import Array
-from gpuloc.functionals.job import Built, Job, Plan
+from gpuloc.functionals.job import Built, Form, Job
 from gpuloc.integrals import moments
 from gpuloc.operators import Dense
 from gpuloc.operators.banded import few_matrices, few_matrices_bytes
 
 
-def plan(job: Job) -> Plan | None:
+def form(job: Job) -> Form | None:
     if job.rank:
         return None
     n, batch = job.n, job.budget.batch
-    solving = (few_matrices_bytes if job.h.exponent == 2 else Dense.bytes_needed)(n, 5, batch)
+    solving = (few_matrices_bytes if job.h.exponent == 2 else Dense.bytes_needed)(
+        n, 5, batch, job.large
+    )
     building = moments.bytes_needed(job.nao, n, batch)
-    return Plan(max(solving, building) + 40 * n * n + 80 * n * len(job.fragments), _build)
+    return Form(
+        max(solving, building) + 40 * n * n + 80 * n * len(job.fragments), _build, "factored"
+    )
 
 
 def _build(job: Job) -> Built:
@@ -28,10 +32,10 @@ def _build(job: Job) -> Built:
     mix = np.array([by_atom[atoms].sum(0) for atoms in job.nuclei()])
     # Every nucleus adds to an element's weight in the gradient, so the elements need more digits.
     accuracy = job.accuracy / len(coords)
-    matrices = moments.matrices(job.shells, job.coeff, accuracy, batch)
+    matrices = moments.matrices(job.shells, job.sorted_coeff, accuracy, batch)
     weights = device.put(mix)
     if job.h.exponent != 2:
-        return Built(few_matrices(matrices, batch, weights))
+        return Built(few_matrices(matrices, batch, job.large, weights))
     # With the columns reversed, the last folded operator is a multiple of the overlap alone.
     triangle = np.linalg.qr(mix[:, ::-1]).R[:, ::-1].copy()
     folded = device.put(triangle) @ matrices.reshape(5, -1)
@@ -45,4 +49,4 @@ def _build(job: Job) -> Built:
         distances = weights @ moments.expectations(matrices, rotation, job.accuracy)
         return float(job.h.value(distances).sum()), None
 
-    return Built(few_matrices(folded.reshape(-1, n, n), batch), report)
+    return Built(few_matrices(folded.reshape(-1, n, n), batch, job.large), report)

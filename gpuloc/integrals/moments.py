@@ -67,11 +67,15 @@ def slabs(
     shells: Shells, other: Shells, moments: int, error: float, batch: int
 ) -> Iterator[tuple[slice, Array]]:
     """The AOs of `other` in turn, with their `integrals`, which take about `batch` bytes."""
-    width = max(LANES, batch // ((12 + 8 * moments) * shells.nao))
-    edges = np.searchsorted(other.starts, np.arange(0, other.nao, width))
-    for first, last in pairwise(np.union1d(edges, [other.mol.nbas]).tolist()):
-        rows = slice(int(other.starts[first]), int(other.starts[last]))
-        yield rows, integrals(shells, other, moments, error, slice(first, last))
+    for part in shell_ranges(other, max(LANES, batch // ((12 + 8 * moments) * shells.nao))):
+        rows = slice(int(other.starts[part.start]), int(other.starts[part.stop]))
+        yield rows, integrals(shells, other, moments, error, part)
+
+
+def shell_ranges(shells: Shells, width: int) -> list[slice]:
+    """All the shells, in ranges of about `width` AOs."""
+    edges = np.searchsorted(shells.starts, np.arange(0, shells.nao, width))
+    return [slice(*ends) for ends in pairwise(np.union1d(edges, [shells.mol.nbas]).tolist())]
 
 
 def overlaps(shells: Shells, other: Shells, coeff: Array, error: float, batch: int) -> Array:

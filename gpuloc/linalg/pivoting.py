@@ -28,8 +28,8 @@ def skeletons(matrices: Array, least: float) -> list[tuple[Array, Array]]:
     factors = xp.empty((count, most, width))
     pivots, ranks = xp.empty((count, most), np.int64), xp.empty(count, np.int64)
     if xp is np:
-        arguments = (matrices, count, chunks, rows, most, least, factors, pivots, ranks)
-        compiler.run(_SOURCE, "pivoted_qr", *arguments)
+        sizes = count, chunks, rows, most
+        compiler.run(_SOURCE, "pivoted_qr", matrices, *sizes, least, factors, pivots, ranks)
     else:
         squares = [xp.empty((count, width)) for _ in range(2)]
         ranks.fill(0)

@@ -10,12 +10,12 @@ import numpy as np
 
 from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, namespace
 from gpuloc.linalg import Panels, column_dots, multiply, weighted_sum
-from gpuloc.linalg.panels import each_strip
+from gpuloc.linalg.panels import FEW_COLUMNS, each_strip
 from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.dense import Dense, DensePoint
-from gpuloc.operators.objective import HFunction
+from gpuloc.operators.objective import Objective
 from gpuloc.operators.protocol import (
-    LARGE,
+    Point,
     Product,
     sensitivity,
     solver_bytes,
@@ -28,23 +28,26 @@ _STEERING = 1e-7
 _VALUE_ERROR = 3e-13
 
 
-def few_matrices(matrices: Array, batch: int, mix: Array | None = None) -> "Banded | Dense":
+def few_matrices(
+    matrices: Array, batch: int, large: bool, mix: Array | None = None
+) -> "Banded | Dense":
     """The form that suits the operators Σ_r mix[F, r] matrices[r], for a few (r, n, n)."""
-    if matrices.shape[1] > LARGE and mix is None:
+    if large and mix is None:
         return Banded(matrices)
-    return Dense(matrices, batch, mix, storage="factored")
+    return Dense(matrices, batch, mix, storage="factored", large=large)
 
 
-def few_matrices_bytes(n: int, count: int, batch: int) -> int:
-    if n <= LARGE:
+def few_matrices_bytes(n: int, count: int, batch: int, large: bool) -> int:
+    if not large:
         return Dense.bytes_needed(n, count, batch)
-    return 28 * count * n * n + solver_bytes(n, count)
+    return 28 * count * n * n + solver_bytes(n, count, large)
 
 
 class Banded:
     """o_F = matrices[F], for symmetric (F, n, n)."""
 
     storage = "factored"
+    large = True
     expensive_gradient = False
     mix = None
 
@@ -60,40 +63,48 @@ class Banded:
         self.sensitivity = 0.0
         self._exact: tuple[Array, Array] = None, None
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "BandedPoint":
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "BandedPoint":
         xp, n, turn = namespace(rotation), self.n, Panels.of(rotation)
-        accuracy = error / (self.sensitivity or sensitivity(h, self._first_diagonals))
+        accuracy = error / (self.sensitivity or sensitivity(h, self._first_diagonals.T))
         diagonals, lagrangian = xp.empty((len(self.matrices), n)), xp.empty((n, n))
         residuals = [Panels.empty(xp, (n, n), precise=False) for _ in self.matrices]
 
         def evaluate(part: slice) -> None:
             columns = as_contiguous(rotation[:, part])
             fields = xp.zeros(columns.shape)
-            for matrix, own, kept in zip(self.matrices, diagonals[:, part], residuals, strict=True):
-                residual = multiply(matrix, turn.columns(part), accuracy)
-                own[...] = column_dots(residual, columns)
-                residual -= columns * own
-                fields += residual * h.slope(own)
-                kept.columns(part).fill(residual)
+            images = [multiply(matrix, turn.columns(part), accuracy) for matrix in self.matrices]
+            for row, image in zip(diagonals, images, strict=True):
+                row[part] = column_dots(image, columns)
+            slopes = h.slope(diagonals[:, part].T).T
+            for number, residual in enumerate(images):
+                residual -= columns * diagonals[number, part]
+                fields += residual * slopes[number]
+                residuals[number].columns(part).fill(residual)
             lagrangian[:, part] = multiply(turn, fields, 0.5 * error)
 
         each_strip(evaluate, rotation)
         # The orbitals of the last point may have been far less local than these.
-        self.sensitivity = sensitivity(h, diagonals)
+        self.sensitivity = sensitivity(h, diagonals.T)
         if accuracy * self.sensitivity > 2 * error:
             return self.at(rotation, h, error)
-        diagonal_of(lagrangian)[...] = (h.slope(diagonals) * diagonals).sum(0)
+        diagonal_of(lagrangian)[...] = (h.slope(diagonals.T) * diagonals.T).sum(1)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
-        return BandedPoint(operators=self, half=residuals, lagrangian=lagrangian, **common)  # type: ignore[arg-type]
+        return BandedPoint(
+            operators=self,  # type: ignore[arg-type]
+            half=residuals,
+            lagrangian=lagrangian,
+            large=True,
+            **common,
+        )
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         return float(h.value(self.expectations(rotation)).sum())
 
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
         if self._exact[0] is not rotation:
             turn, dots = Panels.of(rotation), column_dots
-            error = _VALUE_ERROR * (self.n > 2 * LARGE)
+            error = _VALUE_ERROR if self.n > 2 * FEW_COLUMNS else 0.0
             halves = (multiply(panels, turn, error * self.largest) for panels in self.matrices)
             self._exact = rotation, np.concatenate([dots(half, rotation)[None] for half in halves])
         return self._exact[1]
@@ -132,6 +143,9 @@ class BandedPoint(DensePoint):
     def coupling(self) -> None:
         return None
 
+    def closeness(self) -> Array:
+        return Point.closeness(self)
+
     def blocks(self, groups: Array, accuracy: float) -> Array:
         return self._blocks_of(self.off if accuracy else self._rotated(np.float64), groups)
 
@@ -141,10 +155,7 @@ class BandedPoint(DensePoint):
             2 * self._slopes(),
             self._rotated(dtype) if precise else self.off,
         )
-        curvatures, distances = (
-            self.h.curvature(self.diagonals).T,
-            as_contiguous(self.distances, dtype),
-        )
+        distances = as_contiguous(self.distances, dtype)
         # A protein's peak memory comes with these products, which need none of the rest.
         self.release()
         shared = weighted_sum(off, as_contiguous(slopes, dtype))
@@ -157,7 +168,9 @@ class BandedPoint(DensePoint):
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
             turn = Panels.of(step, precise=precise)
             change = np.concatenate([column_dots(matrix, step)[None] for matrix in off])
-            response = (4 * curvatures * change).astype(dtype)
+            response = 4 * self.h.response(self.diagonals, change.T.astype(np.float64)).T.astype(
+                dtype
+            )
             out = (weighted_sum(off, response) - distances * step).astype(np.float64)
             multiply(shared, turn, error, onto=out)
             tighter = 0.0 if isinstance(error, float) else error / largest

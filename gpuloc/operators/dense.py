@@ -10,8 +10,8 @@ from gpuloc.device import Array, as_contiguous, namespace
 from gpuloc.linalg import weighted_sum
 from gpuloc.linalg.neighbours import gather_blocks
 from gpuloc.operators.near import AllPairs, NearPairs
-from gpuloc.operators.objective import HFunction
-from gpuloc.operators.protocol import LARGE, Point, Product, centred, column_blocks, solver_bytes
+from gpuloc.operators.objective import HFunction, Objective
+from gpuloc.operators.protocol import Point, Product, centred, column_blocks, solver_bytes
 
 # With more operators than this, Hessian products are cheaper from (n, n, n) column blocks.
 _FEW = 8
@@ -27,11 +27,17 @@ class Dense:
     """
 
     def __init__(
-        self, matrices: Array, batch: int, mix: Array | None = None, storage: str = "dense"
+        self,
+        matrices: Array,
+        batch: int,
+        mix: Array | None = None,
+        storage: str = "dense",
+        *,
+        large: bool = False,
     ) -> None:
         self.matrices = matrices
         self.mix = mix
-        self.storage = storage
+        self.storage, self.large = storage, large
         self.expensive_gradient = False
         count, self.n, _ = matrices.shape
         size = max(_FEW, batch // (8 * self.n**2))
@@ -39,19 +45,23 @@ class Dense:
         self.batches = [slice(f, f + size) for f in range(0, count, size)]
 
     @staticmethod
-    def bytes_needed(n: int, count: int, batch: int) -> int:
+    def bytes_needed(n: int, count: int, batch: int, large: bool = False) -> int:
         tensor = 8 * count * n * n
         blocks = 16 * n**3 + 2 * tensor if _use_blocks(n, count) else 0
-        return 2 * tensor + blocks + 4 * min(batch, tensor) + solver_bytes(n, count)
+        return 2 * tensor + blocks + 4 * min(batch, tensor) + solver_bytes(n, count, large)
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "DensePoint":
+    def batches_for(self, h: Objective) -> list[slice]:
+        """The matrices can be taken in batches only if each has a term of its own in L."""
+        return self.batches if self.mix is None and isinstance(h, HFunction) else [slice(None)]
+
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "DensePoint":
         xp, n = namespace(rotation), self.n
         diagonals, fields = [], xp.zeros((n, n))
-        for batch in self.batches if self.mix is None else [slice(None)]:
+        for batch in self.batches_for(h):
             half = (self.matrices[batch].reshape(-1, n) @ rotation).reshape(-1, n, n)
             own = (half * rotation).sum(1)
             diagonals.append(own if self.mix is None else self.mix @ own)
-            slope = h.slope(diagonals[-1])
+            slope = h.slope(diagonals[-1].T).T
             fields += weighted_sum(half, slope if self.mix is None else self.mix.T @ slope)
         return DensePoint(
             operators=self,
@@ -61,10 +71,11 @@ class Dense:
             diagonals=xp.concatenate(diagonals).T,
             lagrangian=rotation.T @ fields,
             # A large set's rotation is only kept as orthogonal as this error needs.
-            error=error * (n > LARGE),
+            error=error if self.large else 0.0,
+            large=self.large,
         )
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         return self.at(rotation, h).value
 
     def expectations(self, rotation: Array) -> Array:
@@ -109,11 +120,11 @@ class DensePoint(Point):
     def coupling(self) -> Array | None:
         if self.operators.mix is not None:
             return None
-        curvature = self.h.curvature(self.diagonals).T
-        total = sum(
-            weighted_sum(self.off[batch] ** 2, curvature[batch]) for batch in self.operators.batches
-        )
-        return total + total.T  # type: ignore[union-attr]
+        total = self.xp.zeros((self.n, self.n))
+        for batch in self.operators.batches_for(self.h):
+            off = self.off[batch].transpose(1, 2, 0)
+            total += (self.h.response(self.diagonals[:, batch], off) * off).sum(2)
+        return total + total.T
 
     def closeness(self) -> Array:
         # With many operators, their elements tell which pairs are coupled, as distance doesn't.
@@ -140,15 +151,15 @@ class DensePoint(Point):
         matrices = np.concatenate([off, (shared + shared.T)[None]], dtype=np.float32)
         weights = np.concatenate([2 * slope, xp.asarray(np.full((1, self.n), -1.0))])
         out = gather_blocks(matrices, weights.T, pairs.neighbours)
-        curvature, places = self.h.curvature(self.diagonals), pairs.places
-        size = max(1, batch // (16 * places.shape[1] * (places.shape[1] + curvature.shape[1])))
+        places = pairs.places
+        size = max(1, batch // (16 * places.shape[1] * (places.shape[1] + self.diagonals.shape[1])))
         for first in range(0, self.n, size):
             part = slice(first, first + size)
             rows = matrices[:-1].reshape(len(off), -1).take(places[part], axis=1).swapaxes(0, 1)
             if self.operators.mix is not None:
                 rows = as_contiguous(self.operators.mix, np.float32) @ rows
-            weights = as_contiguous(4 * curvature[part, None], np.float32)
-            weighted = as_contiguous(rows.swapaxes(1, 2) * weights)
+            responses = self.h.response(self.diagonals[part, None], rows.swapaxes(1, 2))
+            weighted = as_contiguous(4 * responses)
             out[part] += weighted @ as_contiguous(rows)
         return out
 
@@ -173,28 +184,27 @@ class DensePoint(Point):
 
     def _from_blocks(self, dtype: Any) -> Callable[[Array], Array]:
         off = self.xp.ascontiguousarray(self.off.transpose(1, 2, 0))[None]
-        d = self.diagonals[None]
-        blocks = column_blocks(off, self.h.slope(d), self.h.curvature(d))[0].astype(dtype)
+        blocks = column_blocks(off, self.diagonals[None], self.h)[0].astype(dtype)
         return lambda step: (blocks @ self.xp.ascontiguousarray(step.T)[:, :, None])[:, :, 0].T
 
     def _from_matrices(self, dtype: Any) -> Callable[[Array], Array]:
         xp, n, mix = self.xp, self.n, self.operators.mix
-        slope, curvature = self._slopes(), self.h.curvature(self.diagonals).T
+        slope, diagonals, h = self._slopes(), self.diagonals, self.h
         shared = weighted_sum(self.off, slope)
         shared = (-shared - shared.T).astype(dtype)
         slope = (2 * slope).astype(dtype)
         off = self.off.astype(dtype, copy=False)
-        batches = self.operators.batches if mix is None else [slice(None)]
+        batches = self.operators.batches_for(h)
 
         def columns(step: Array) -> Array:
             out = shared @ step
             for batch in batches:
                 turned = (off[batch].reshape(-1, n) @ step).reshape(-1, n, n)
-                change = turned.diagonal(0, 1, 2)
+                change = turned.diagonal(0, 1, 2).T.astype(np.float64)
                 if mix is None:
-                    response = curvature[batch] * change
+                    response = h.response(diagonals[:, batch], change).T
                 else:
-                    response = mix.T @ (curvature * (mix @ change.astype(np.float64)))
+                    response = (h.response(diagonals, change @ mix.T) @ mix).T
                 out += weighted_sum(turned, slope[batch])
                 out += weighted_sum(off[batch], xp.asarray(4 * response, dtype=dtype))
             return out

@@ -11,9 +11,8 @@ from gpuloc.linalg.neighbours import gather_blocks
 from gpuloc.linalg.panels import each_strip, part_of
 from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import AllPairs, NearPairs
-from gpuloc.operators.objective import HFunction
+from gpuloc.operators.objective import HFunction, Objective
 from gpuloc.operators.protocol import (
-    LARGE,
     Point,
     Product,
     sensitivity,
@@ -41,11 +40,13 @@ class Factored:
     storage = "factored"
     expensive_gradient = False
 
-    def __init__(self, left: Array, right: Array | None, owners: np.ndarray, count: int) -> None:
+    def __init__(
+        self, left: Array, right: Array | None, owners: np.ndarray, count: int, large: bool
+    ) -> None:
         xp = namespace(left)
-        rows, self.n = left.shape
+        (rows, self.n), self.large = left.shape, large
         factors = [left] if right is None else [left, right]
-        self.transposes = [Panels.of(f.T) if self.n > LARGE else f.T for f in factors]
+        self.transposes = [Panels.of(f.T) if large else f.T for f in factors]
         bounds = np.searchsorted(owners, np.arange(count + 1))
         # Each operator's rows, padded to one length with rows of no weight.
         table = bounds[:-1, None] + np.arange(np.diff(bounds).max())
@@ -56,11 +57,12 @@ class Factored:
         self._sensitivity: tuple[HFunction | None, float] = None, 1.0
 
     @staticmethod
-    def bytes_needed(n: int, count: int, rows: int, sides: int) -> int:
-        return 8 * rows * n * (5 * sides + 3) + solver_bytes(n, count)
+    def bytes_needed(n: int, count: int, rows: int, sides: int, large: bool) -> int:
+        return 8 * rows * n * (5 * sides + 3) + solver_bytes(n, count, large)
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "FactoredPoint":
-        error *= self.n > LARGE
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "FactoredPoint":
+        assert isinstance(h, HFunction)
+        error = error if self.large else 0.0
         if error and self._sensitivity[0] is not h:
             # Populations lie between 0 and about 1.
             self._sensitivity = h, sensitivity(h, namespace(rotation).asarray([0.1, 0.4, 0.7, 1]))
@@ -91,15 +93,19 @@ class Factored:
 
         each_strip(contract, factors[0])
         common = {"rotation": rotation, "h": h, "diagonals": diagonals.T, "error": error}
-        return FactoredPoint(operators=self, factors=factors, lagrangian=lagrangian, **common)
+        return FactoredPoint(
+            operators=self, factors=factors, lagrangian=lagrangian, large=self.large, **common
+        )
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         factors = [multiply(transpose, rotation, _VALUE_ERROR) for transpose in self.transposes]
         diagonals = segment_sums(factors[0] * factors[-1], self.bounds)
         return float(h.value(diagonals).sum())
 
 
 class FactoredPoint(Point):
+    h: HFunction
+
     def __init__(self, *, operators: Factored, factors: list[Array], **common: Any) -> None:
         super().__init__(**common)
         self.operators, self.factors = operators, factors
@@ -166,12 +172,12 @@ class FactoredPoint(Point):
     def hessian(self, dtype: Any) -> Product:
         source, sides = self.operators, len(self.factors)
         single = np.dtype(dtype) == np.float32
-        panels = partial(Panels.of, precise=not single) if self.n > LARGE else lambda matrix: matrix
+        panels = partial(Panels.of, precise=not single) if self.large else lambda matrix: matrix
         factors, transposes = [*map(panels, self.factors)], [panels(f.T) for f in self.factors]
         slopes = 2 / sides * self.slopes.T
         curvature = 4 / sides**2 * self.h.curvature(self.diagonals.T)
         shared = panels(with_transpose(self.lagrangian, 1, -1))
-        largest = 2 * sensitivity(self.h, self.diagonals) if self.n > LARGE else 1.0
+        largest = 2 * sensitivity(self.h, self.diagonals) if self.large else 1.0
 
         def columns(step: Array, part: slice, error: "float | Array") -> Array:
             turn, own = panels(step[:, part]), [factor[:, part] for factor in self.factors]

@@ -1,8 +1,12 @@
-"""The driving function h of L = Σ_i Σ_F h(<i|o_F|i>)."""
+"""What is summed over the orbitals: L = Σ_i f(d_i), where d_i holds orbital i's <i|o_F|i>.
+
+For most functionals f(d) = Σ_F h(d_F), which is `HFunction`. `MomentFunction` is another f.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -11,6 +15,34 @@ from gpuloc.device.elementwise import Elementwise
 from gpuloc.errors import InputError
 
 Function = Callable[[Array], Array]
+
+
+class Objective(Protocol):
+    """f and its derivatives. The operators lie along the last axis of every array."""
+
+    @property
+    def exponent(self) -> float | None:
+        """p if f is ±Σ_F d_F^p, and otherwise None."""
+
+    @property
+    def monomial(self) -> tuple[int, float] | None:
+        """(p, s) if f is s Σ_F d_F^p for a whole p, which the CPU's compiled sweeps take."""
+
+    @property
+    def value(self) -> Function:
+        """Terms whose sum along the last axis is f."""
+
+    @property
+    def slope(self) -> Function:
+        """The gradient of f."""
+
+    def response(self, diagonals: Array, change: Array) -> Array:
+        """The Hessian of f at `diagonals`, times `change`. The two are broadcast together."""
+
+    def negated(self) -> "Objective": ...
+
+    def check(self, diagonals: Array) -> None:
+        """Raise `InputError` if f can't be used on these diagonals."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +64,7 @@ class HFunction:
         """x^p for a whole p, and |x|^p otherwise, since populations can be negative."""
         if p == int(p):
             k = int(p)
-            terms = (k, 1), (k - 1, k), (k - 2, k * (k - 1))
+            terms = (k, 1), (k - 1, k), (max(0, k - 2), k * (k - 1))
             value, slope, curvature = (partial(_monomial, *term) for term in terms)
             return cls(value, slope, curvature, p)
         return cls(
@@ -54,10 +86,12 @@ class HFunction:
 
     @cached_property
     def monomial(self) -> tuple[int, float] | None:
-        """(p, s) if h is s x^p for a whole p, which the CPU's compiled sweeps take; else None."""
         if self.exponent is None or self.exponent != int(self.exponent):
             return None
         return int(self.exponent), float(self.value(np.ones(1))[0])
+
+    def response(self, diagonals: Array, change: Array) -> Array:
+        return self.curvature(diagonals).astype(change.dtype, copy=False) * change
 
     def negated(self) -> "HFunction":
         return HFunction(

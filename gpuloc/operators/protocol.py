@@ -1,11 +1,11 @@
 """What the solver may ask of operators.
 
-With d_iF = <i|o_F|i>, w = h'(d) and V_i = Σ_F w_iF o_F, a step U → U exp(K) changes L by
+With d_iF = <i|o_F|i>, w_i = f'(d_i) and V_i = Σ_F w_iF o_F, a step U → U exp(K) changes L by
 
-    Σ_{j>i} g_ji K_ji + Σ_i [ K_iᵀ (V_i − sym G) K_i + 2 Σ_F h''(d_iF) (o_F K)_ii² ] + O(K³)
+    Σ_{j>i} g_ji K_ji + Σ_i [ K_iᵀ (V_i − sym G) K_i + 2 e_iᵀ f''(d_i) e_i ] + O(K³)
 
-where K is antisymmetric with columns K_i, G_ji = <j|V_i|i> and g = 2 (G − Gᵀ).
-Gradients, steps and Hessian products are all antisymmetric (n, n) matrices.
+with e_iF = (o_F K)_ii, where K is antisymmetric with columns K_i, G_ji = <j|V_i|i> and
+g = 2 (G − Gᵀ). Gradients, steps and Hessian products are all antisymmetric (n, n) matrices.
 """
 
 import math
@@ -21,10 +21,8 @@ from gpuloc.linalg import maximum, multiply
 from gpuloc.linalg.panels import FEW_COLUMNS
 from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import SLOTS, NearPairs
-from gpuloc.operators.objective import HFunction
+from gpuloc.operators.objective import Objective
 
-# A set of more orbitals than this is solved with screened products and on near pairs.
-LARGE = FEW_COLUMNS
 # In a large set, the pairs' `distances` are good to this share of the gradient's terms.
 _DISTANCE_ERROR = 1e-10
 _EPSILON = sys.float_info.epsilon
@@ -44,16 +42,25 @@ class Point(ABC):
         diagonals: d, (n, F).
         lagrangian: G, (n, n).
         error: about the largest error of the gradient, beyond rounding.
+        large: as for `Operators`.
     """
 
     def __init__(
-        self, *, rotation: Array, h: HFunction, diagonals: Array, lagrangian: Array, error: float
+        self,
+        *,
+        rotation: Array,
+        h: Objective,
+        diagonals: Array,
+        lagrangian: Array,
+        error: float,
+        large: bool,
     ) -> None:
         self.rotation = rotation
         self.h = h
         self.diagonals = diagonals
         self.lagrangian = lagrangian
         self.error = error
+        self.large = large
         self.xp = namespace(rotation)
         self.n = len(rotation)
 
@@ -111,7 +118,9 @@ class Point(ABC):
     @cached_property
     def distances(self) -> Array:
         """D_ij = Σ_F (w_iF − w_jF)(d_iF − d_jF): how unlike two orbitals are to the functional."""
-        error = _DISTANCE_ERROR * self.scale * (min(self.diagonals.shape) > LARGE)
+        # With few operators, screening the product would take longer than the product itself.
+        many = self.large and self.diagonals.shape[1] > FEW_COLUMNS
+        error = _DISTANCE_ERROR * self.scale if many else 0.0
         slopes, diagonals = self._distance_factors()
         cross = multiply(
             slopes.T, diagonals.T, error, symmetric=bool(error) and self.h.exponent == 2
@@ -157,18 +166,20 @@ class Operators(Protocol):
 
     Attributes:
         storage: the name of the form.
+        large: whether the plan has them solved with screened products, and on near pairs.
         expensive_gradient: whether a new point, or a product with the whole Hessian, costs far
             more than the dense matrix products of its size.
     """
 
     n: int
     storage: str
+    large: bool
     expensive_gradient: bool
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> Point:
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> Point:
         """Evaluate at `rotation`, where the gradient may be off by `error`."""
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         """L at `rotation`, to all the digits that the operators hold."""
 
 
@@ -178,34 +189,34 @@ def centred(array: Array, axis: int = 0) -> Array:
     return array - sums / array.shape[axis]
 
 
-def sensitivity(h: HFunction, diagonals: Array) -> float:
+def sensitivity(h: Objective, diagonals: Array) -> float:
     """About the most that an error of 1 in the operators' elements can change a gradient by."""
-    largest = float((abs(h.slope(diagonals)) + abs(h.curvature(diagonals) * diagonals)).max())
+    largest = float((abs(h.slope(diagonals)) + abs(h.response(diagonals, diagonals))).max())
     return largest if 0 < largest < math.inf else 1.0
 
 
-def column_blocks(off: Array, slope: Array, curvature: Array) -> Array:
+def column_blocks(off: Array, diagonals: Array, h: Objective) -> Array:
     """The Hessian's (m, m) block for each column K_i, less its diagonal part −2 D_ij K_ji.
 
     Args:
         off: (B, m, m, F) operators with their diagonals zeroed.
-        slope, curvature: (B, m, F) h' and h'' of those diagonals.
+        diagonals: (B, m, F) those diagonals.
 
     Returns:
-        (B, m, m, m): [b, i] is 2 (V_i − sym G) + 4 Σ_F h''_iF o_Fi o_Fiᵀ.
+        (B, m, m, m): [b, i] is 2 (V_i − sym G) + 4 o_i f''(d_i) o_iᵀ.
     """
-    count, m, _, width = off.shape
+    (count, m, _, width), slope = off.shape, centred(h.slope(diagonals), 1)
     fields = (slope @ off.reshape(count, m * m, width).transpose(0, 2, 1)).reshape(count, m, m, m)
     own = fields.diagonal(0, 1, 2)
     fields -= (0.5 * (own + own.transpose(0, 2, 1)))[:, None]
     fields *= 2
-    fields += (off * (4 * curvature[:, :, None])) @ off.transpose(0, 1, 3, 2)
+    fields += 4 * (h.response(diagonals[:, :, None], off) @ off.transpose(0, 1, 3, 2))
     return fields
 
 
-def solver_bytes(n: int, count: int) -> int:
+def solver_bytes(n: int, count: int, large: bool) -> int:
     """The solver's peak working memory for n orbitals and `count` operators."""
-    if n <= LARGE:
+    if not large:
         # The preconditioner's groups are larger in a small set.
         return 8 * (26 * n * n + 10 * n * count) + 110_000 * n
     return 8 * (16 * n * n + 8 * n * count) + 3_000_000 + (6000 + 8 * SLOTS**2) * n

@@ -16,7 +16,7 @@ from gpuloc.linalg import Panels, maximum, multiply, multiply_to_panels, put_whe
 from gpuloc.linalg.panels import unpacked
 from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import NearPairs
-from gpuloc.operators.objective import HFunction
+from gpuloc.operators.objective import HFunction, Objective
 from gpuloc.operators.protocol import Point, Product, centred, solver_bytes
 from gpuloc.operators.tiles import TileSet
 
@@ -62,8 +62,11 @@ class Screened:
     storage = "screened"
     expensive_gradient = True
 
-    def __init__(self, tiles: TileSet, orbitals: Array, atom_bounds: Array, batch: int) -> None:
+    def __init__(
+        self, tiles: TileSet, orbitals: Array, atom_bounds: Array, batch: int, large: bool
+    ) -> None:
         self.tiles, self.atom_bounds, self.batch = tiles, atom_bounds, batch
+        self.large = large
         self.n, self.least_error = orbitals.shape[1], LEAST_ERROR * tiles.accuracy
         self.transpose = Panels.of(orbitals.T)
         # The sizes of the last point's terms tell how accurate the next point's parts must be.
@@ -71,12 +74,13 @@ class Screened:
         self._last: _Evaluation | None = None
 
     @staticmethod
-    def bytes_needed(n: int, count: int, nao: int, batch: int) -> int:
+    def bytes_needed(n: int, count: int, nao: int, batch: int, large: bool) -> int:
         """Beside the tiles. The solver keeps more secants for this form than for the others."""
         own = 2 * n * _COUPLED * count + 84 * nao * n + 3 * batch
-        return own + 32 * n * n + solver_bytes(n, count)
+        return own + 32 * n * n + solver_bytes(n, count, large)
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ScreenedPoint":
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "ScreenedPoint":
+        assert isinstance(h, HFunction)
         allowed = max(error, self.least_error)
         potential, response = assumed = self._sizes or (1.0, 1.0)
         last = self._last if self._is_near_last(rotation, h, allowed) else None
@@ -111,7 +115,9 @@ class Screened:
         if increments < _MOST_INCREMENTS and allowed < _ROUGH:
             self._last = _Evaluation(rotation, h, allowed, orbitals, diagonals, fields, increments)
         common = {"rotation": rotation, "h": h, "diagonals": diagonals, "error": error}
-        return ScreenedPoint(operators=self, orbitals=orbitals, lagrangian=lagrangian, **common)
+        return ScreenedPoint(
+            operators=self, orbitals=orbitals, lagrangian=lagrangian, large=self.large, **common
+        )
 
     def _is_near_last(self, rotation: Array, h: HFunction, allowed: float) -> bool:
         """Whether the last point was accurate enough, and most orbitals have barely turned."""
@@ -125,7 +131,7 @@ class Screened:
         """Drop what was kept of the last point."""
         self._last = None
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         # The errors of all orbitals' diagonals add up in L, so each must be smaller than usual.
         orbitals = multiply_to_panels(self.transpose, rotation, 1e-3 * self.least_error, peaks=True)
         diagonals = self.tiles.elements(orbitals, orbitals, 0.3 * self.least_error)
@@ -138,6 +144,8 @@ def _potentials(slope: Array, diagonals: Array) -> Array:
 
 
 class ScreenedPoint(Point):
+    h: HFunction
+
     def __init__(self, *, operators: Screened, orbitals: Panels, **common: Any) -> None:
         super().__init__(**common)
         self.operators, self.orbitals = operators, orbitals

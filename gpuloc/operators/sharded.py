@@ -14,7 +14,7 @@ import numpy as np
 
 from gpuloc.device import Array, Device, namespace, to_host
 from gpuloc.operators.near import NearPairs
-from gpuloc.operators.objective import HFunction
+from gpuloc.operators.objective import Objective
 from gpuloc.operators.protocol import Operators, Point, Product
 
 # (own work, name, *arguments) → (the result of the own work, the others' answers)
@@ -24,7 +24,7 @@ Ask = Callable[..., tuple[Any, list[Any]]]
 class Shard:
     """One serving process' operators, with the points and Hessians that the root refers to."""
 
-    def __init__(self, operators: Operators, h: HFunction, device: Device) -> None:
+    def __init__(self, operators: Operators, h: Objective, device: Device) -> None:
         self.operators, self.h, self.device = operators, h, device
         self.kept: dict[int, Any] = {}
 
@@ -67,6 +67,7 @@ class Sharded:
     def __init__(self, own: Operators, ask: Ask) -> None:
         self.own, self.ask = own, ask
         self.n, self.storage, self.expensive_gradient = own.n, own.storage, own.expensive_gradient
+        self.large = own.large
         self._keys = itertools.count()
         self._dropped: list[int] = []
 
@@ -76,7 +77,7 @@ class Sharded:
         weakref.finalize(holder, self._dropped.append, key)
         return key
 
-    def at(self, rotation: Array, h: HFunction, error: float = 0.0) -> "ShardedPoint":
+    def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "ShardedPoint":
         xp, handle = namespace(rotation), _Handle()
         key = self.key_for(handle)
         dropped = [self._dropped.pop() for _ in range(len(self._dropped))]
@@ -86,6 +87,7 @@ class Sharded:
         return ShardedPoint(
             operators=self,
             own=own,
+            large=self.large,
             key=key,
             handle=handle,
             rotation=rotation,
@@ -95,7 +97,7 @@ class Sharded:
             error=max([own.error, *(error for _, _, error in others)]),
         )
 
-    def value(self, rotation: Array, h: HFunction) -> float:
+    def value(self, rotation: Array, h: Objective) -> float:
         own, others = self.ask(lambda: self.own.value(rotation, h), "value", to_host(rotation))
         return float(own + sum(others))
 

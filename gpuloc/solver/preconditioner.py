@@ -14,7 +14,7 @@ from gpuloc.device import Array, as_contiguous, diagonal_of
 from gpuloc.linalg import put_where
 from gpuloc.operators import Point
 from gpuloc.operators.near import AllPairs, NearPairs
-from gpuloc.operators.protocol import LARGE, centred, column_blocks
+from gpuloc.operators.protocol import column_blocks
 from gpuloc.solver.groups import Groups, cluster, pack
 from gpuloc.solver.kernels import kernels
 
@@ -172,7 +172,7 @@ def far_stiffness(distances: Array) -> Array:
 
 
 def _groups(point: Point) -> Groups:
-    limit = _GROUP if point.n <= LARGE else _GROUP_IN_LARGE_SET
+    limit = _GROUP_IN_LARGE_SET if point.large else _GROUP
     likeness = -abs(point.distances.astype(np.float32))
     return Groups.of(point.xp, pack(cluster(likeness, limit), limit))
 
@@ -189,5 +189,4 @@ def _column_blocks(point: Point, members: Array) -> Array:
     rows = point.blocks(members, _BLOCK_ACCURACY).reshape(count, m * m, -1)
     diagonals = as_contiguous(rows[:, :: m + 1], copy=True)
     rows[:, :: m + 1] = 0
-    slope, curvature = centred(point.h.slope(diagonals), 1), point.h.curvature(diagonals)
-    return column_blocks(rows.reshape(count, m, m, -1), slope, curvature)
+    return column_blocks(rows.reshape(count, m, m, -1), diagonals, point.h)

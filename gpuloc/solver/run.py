@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuloc.device import Array
-from gpuloc.operators import HFunction, Operators, Point
-from gpuloc.operators.protocol import LARGE
+from gpuloc.operators import Objective, Operators, Point
 from gpuloc.result import Rival
+from gpuloc.solver.jacobi import jacobi_sweep
+from gpuloc.solver.multistart.rivals import OrderAndSign, SubspaceSearch
 from gpuloc.solver.parameters import SWEEPS
-from gpuloc.solver.rivals import OrderAndSign, SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized
 from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.state import OptimizerState, Settings, StartResult
@@ -32,13 +32,13 @@ class Outcome:
 
 def maximize(
     operators: Operators,
-    h: HFunction,
+    h: Objective,
     start: Callable[[int], Array],
     settings: Settings,
     state: OptimizerState,
+    order_and_sign: OrderAndSign,
     ties: TieBreaker | None = None,
-    rival: Callable[[], Array] | None = None,
-    order_and_sign: OrderAndSign | None = None,
+    extra_start: Callable[[], Array] | None = None,
 ) -> Outcome:
     """Run the starts that `state` hasn't finished.
 
@@ -54,12 +54,12 @@ def maximize(
         nonlocal rivals
         ends = (end.value + _resolution(end.value, settings) for end in state.finished)
         floor = max(ends, default=-math.inf)
-        search = SubspaceSearch(order_and_sign, settings.batch, floor) if order_and_sign else None
+        search = SubspaceSearch(order_and_sign, settings.batch, floor) if settings.search else None
         finish = _one_start(operators, h, start, settings, state, ties, search)
         rotation, value = finish.point.rotation, finish.point.value
         outcome = finish.point.gradient_norm, finish.converged, finish.stable
         del finish
-        if operators.n > LARGE or operators.expensive_gradient:
+        if operators.large or operators.expensive_gradient:
             # The steps kept the rotation only as orthogonal as their gradients needed.
             with state.timed("gradients"):
                 rotation = orthogonalized(rotation, _ORTHOGONALITY)
@@ -76,8 +76,8 @@ def maximize(
     _reopen(state, settings)
     while len(state.finished) < settings.starts or state.rotation is not None:
         run(start)
-    if rival is not None and settings.max_steps:
-        rotation, best = rival(), _best(state.finished, settings).value
+    if extra_start is not None and settings.max_steps:
+        rotation, best = extra_start(), _best(state.finished, settings).value
         with state.timed("gradients"):
             value = operators.value(rotation, h)
         if value > best + 0.1 * _resolution(best, settings):
@@ -89,7 +89,7 @@ def maximize(
         else:
             maxima.append((value, 1))
     chosen = _best(state.finished, settings)
-    if rivals is None and order_and_sign and chosen.stable and operators.n > 1:
+    if rivals is None and settings.search and chosen.stable and operators.n > 1:
         # The best start came from a checkpoint, which doesn't keep its rivals.
         search, point = SubspaceSearch(order_and_sign, settings.batch), operators.at(state.best, h)
         TrustRegion(operators, point, settings, state).search_round(search, move=False)
@@ -134,7 +134,7 @@ def tournaments(
 
 def _one_start(
     operators: Operators,
-    h: HFunction,
+    h: Objective,
     start: Callable[[int], Array],
     settings: Settings,
     state: OptimizerState,
@@ -154,7 +154,7 @@ def _one_start(
     if not resumed:
         state.step("start", point)
     # Orbitals that are stationary already go straight to the stability test.
-    if state.sweeping and point.gradient_norm > settings.tol and not settings.sequential:
+    if state.sweeping and point.gradient_norm > settings.tol and settings.solver == "tournament":
         passes = min(SWEEPS.most_passes, settings.max_steps) - state.steps
         settled = SWEEPS.settled_if_expensive if operators.expensive_gradient else SWEEPS.settled
         point = tournaments(
@@ -166,18 +166,26 @@ def _one_start(
 
     def plain_sweep() -> None:
         with state.timed("sweeps"):
-            finish.accept(operators.at(sequential_sweep(finish.point), h), "sweep")
+            finish.accept(
+                operators.at(
+                    (jacobi_sweep if settings.solver == "jacobi" else sequential_sweep)(
+                        finish.point
+                    ),
+                    h,
+                ),
+                "sweep",
+            )
 
     if operators.n < 2 or finish.point.scale == 0:
         # Nothing can turn, or the operators vanish.
         finish.converged = finish.stable = True
     else:
-        finish.run(plain_sweep if settings.sequential else None, ties, search)
+        finish.run(plain_sweep if settings.solver != "tournament" else None, ties, search)
     return finish
 
 
 def _still_holds(
-    operators: Operators, h: HFunction, settings: Settings, state: OptimizerState
+    operators: Operators, h: Objective, settings: Settings, state: OptimizerState
 ) -> bool:
     """Whether a restored best rotation is as near to stationary for these operators as it was."""
     with state.timed("gradients"):

@@ -2,9 +2,11 @@
 
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from gpuloc.device import Array
 from gpuloc.operators import Point
@@ -16,9 +18,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `localize`, and one more.
+    """The options of `localize`, and two that the plan adds.
 
     Attributes:
+        search: whether a leading start searches its soft subspaces for higher maxima.
         batch: the bytes for one batch of blocks.
     """
 
@@ -26,7 +29,8 @@ class Settings:
     max_steps: int = 500
     starts: int = 1
     seed: int = 0
-    sequential: bool = False
+    solver: str = "tournament"
+    search: bool = False
     batch: int = 32_000_000
 
     @property
@@ -102,7 +106,11 @@ class OptimizerState:
         return self.steps_of(len(self.finished))
 
     def steps_of(self, start: int) -> int:
-        return sum(s.start == start and s.phase != "start" for s in self.history)
+        # The history is in the order of the starts, and each begins with a step named "start".
+        first, end = (
+            bisect_left(self.history, k, key=attrgetter("start")) for k in (start, start + 1)
+        )
+        return max(0, end - first - 1)
 
     def forget(self) -> None:
         """Drop every start, finished or not."""

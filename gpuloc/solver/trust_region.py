@@ -14,18 +14,17 @@ import numpy as np
 
 from gpuloc.device import Array, threads_for
 from gpuloc.linalg import inner
-from gpuloc.operators import HFunction, Operators, Point
-from gpuloc.operators.protocol import LARGE
+from gpuloc.operators import Objective, Operators, Point
 from gpuloc.solver.cg import dot
 from gpuloc.solver.local import solved_blocks, troubled_blocks
 from gpuloc.solver.model import Model, NearModel, WholeModel
+from gpuloc.solver.multistart.rivals import SubspaceSearch
+from gpuloc.solver.multistart.subspaces import Links
 from gpuloc.solver.parameters import NEWTON, SEARCH
 from gpuloc.solver.preconditioner import Modes
-from gpuloc.solver.rivals import SubspaceSearch
 from gpuloc.solver.rotations import orthogonalized, retract
 from gpuloc.solver.secants import Secants
 from gpuloc.solver.state import OptimizerState, Settings
-from gpuloc.solver.subspaces import Links
 from gpuloc.solver.ties import TieBreaker, break_ties
 
 logger = logging.getLogger(__name__)
@@ -56,9 +55,9 @@ class TrustRegion:
     ) -> None:
         self.operators, self.settings, self.state = operators, settings, state
         self.point = point
-        self.h: HFunction = point.h
+        self.h: Objective = point.h
         self.converged = self.stable = False
-        self._screened = self._near = point.n > LARGE or operators.expensive_gradient
+        self._screened = self._near = point.large or operators.expensive_gradient
         self._model: Model | None = None
         self._drift = 0.0
         self._stalled, self._stalls = False, 0

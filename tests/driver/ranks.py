@@ -68,7 +68,7 @@ fail("other orbitals", coeff[:, ::-1] if comm.rank else coeff)
 fail("no memory", max_memory=1 if comm.rank else None)
 for rank in (0, 1):
     fail(f"midway {rank}", h=slope_failing_on(rank))
-npl.DENSE_ORBITALS = 0
+npl.DENSE_WORK = 0
 compare("screened")
 everyone = comm.gather(found)
 if everyone:

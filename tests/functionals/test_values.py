@@ -39,7 +39,7 @@ def test_special_molecules_localize_with_every_method(special, method):
 
 
 def test_screened_operators_reach_the_dense_maximum(special, monkeypatch):
-    monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
+    monkeypatch.setattr(npl, "DENSE_WORK", 0)
     mol, coeff = special
     result = gpuloc.localize(mol, coeff)
     assert result.storage == ("screened" if coeff.shape[1] > 2 else "dense")

@@ -5,8 +5,8 @@ import pytest
 from pyscf import gto, scf
 
 import gpuloc
-from gpuloc.driver import search
-from gpuloc.operators.protocol import LARGE
+from gpuloc.driver import optimize
+from gpuloc.driver.plan import LARGE
 from gpuloc.solver.kernels.samples import hydrogens
 from gpuloc.solver.trust_region import TrustRegion
 from tests.molecules import occupied
@@ -24,10 +24,10 @@ def test_the_rivals_are_the_cpus(cupy, method):
 
 @pytest.mark.slow
 def test_a_shell_is_moved_to_its_best_maximum(cupy, monkeypatch):
-    tensor, maximize = shells_among_others(1, 3), search.maximize
+    tensor, maximize = shells_among_others(1, 3), optimize.maximize
     # The default start would be the lower maximum only by chance.
     monkeypatch.setattr(
-        search, "maximize", lambda o, h, _, *rest: maximize(o, h, lambda _: cupy.eye(8), *rest)
+        optimize, "maximize", lambda o, h, _, *rest: maximize(o, h, lambda _: cupy.eye(8), *rest)
     )
     result = gpuloc.localize_operators(tensor, device="cuda")
     assert result.value - (np.einsum("fii->fi", tensor) ** 2).sum() == pytest.approx(shell()[1])

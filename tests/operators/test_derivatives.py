@@ -29,10 +29,10 @@ CASES = [
 
 def build(method, h, monkeypatch, charges=None, batch=10**7):
     if method == "screened":
-        monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
+        monkeypatch.setattr(npl, "DENSE_WORK", 0)
     job = make_job(*occupied("hydroxylamine"), h=h, charges=charges, batch=batch)
     operators = (
-        FUNCTIONALS["npl" if method == "screened" else method].plan(job).build(job).operators
+        FUNCTIONALS["npl" if method == "screened" else method].form(job).build(job).operators
     )
     assert (operators.storage == "screened") == (method == "screened")
     return operators

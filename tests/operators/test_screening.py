@@ -43,8 +43,8 @@ def both_forms(name, method):
     mol, coeff = local_orbitals(name)
     job = make_job(mol, coeff, accuracy=1e-11)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(npl, "DENSE_ORBITALS", 0)
-        operators = FUNCTIONALS[method].plan(job).build(job).operators
+        patch.setattr(npl, "DENSE_WORK", 0)
+        operators = FUNCTIONALS[method].form(job).build(job).operators
     return operators, Dense(oracle.operators(mol, coeff, method), 10**8)
 
 
@@ -103,7 +103,7 @@ def test_the_exact_gradient_of_a_result_is_within_the_tolerance(method, tol):
 def test_the_far_field_needs_few_of_the_nuclei():
     mol, coeff = peptide(300)
     job = make_job(mol, coeff, accuracy=1e-11)
-    tiles = npl.plan(job).build(job).operators.tiles.tiles
+    tiles = npl.form(job).build(job).operators.tiles.tiles
     assert np.mean([len(tile.far_singles) for tile in tiles]) < 0.5 * mol.natm
 
 
@@ -114,7 +114,7 @@ def test_the_far_field_holds_for_fragments_and_any_h(fragments):
     job = make_job(mol, coeff, fragments=[part.tolist() for part in sets], accuracy=1e-11)
     tensor = oracle.operators(mol, coeff, "npl")
     exact = Dense(np.array([tensor[part].sum(0) for part in sets]), 10**8).at(np.eye(176), h)
-    operators = npl.plan(job).build(job).operators
+    operators = npl.form(job).build(job).operators
     found = operators.at(np.eye(176), h, 1e-8)
     assert abs(found.gradient - exact.gradient).max() < 1e-10 * exact.scale
     assert operators.value(np.eye(176), h) == pytest.approx(exact.value, rel=1e-10)
@@ -126,7 +126,7 @@ def test_a_field_is_as_accurate_as_was_asked_if_one_operator_has_all_the_weight(
     mol, coeff = peptide(atoms)
     sets = fragments and [part.tolist() for part in np.array_split(np.arange(mol.natm), fragments)]
     job = make_job(mol, coeff, fragments=sets, accuracy=1e-11)
-    tiles = npl.plan(job).build(job).operators.tiles
+    tiles = npl.form(job).build(job).operators.tiles
     chosen = np.linspace(0, tiles.count - 1, 8).astype(int).repeat(16)
     weights = 10 * np.eye(tiles.count)[chosen]
     orbitals = np.random.default_rng(0).normal(0, 0.3, (mol.nao, len(chosen)))
@@ -139,11 +139,11 @@ def test_a_field_is_as_accurate_as_was_asked_if_one_operator_has_all_the_weight(
 def test_the_numpy_forms_give_what_the_compiled_kernels_do(monkeypatch):
     def outcome():
         job = make_job(*peptide(20), accuracy=1e-11)
-        operators = npl.plan(job).build(job).operators
+        operators = npl.form(job).build(job).operators
         point = operators.at(expm(turn(job.n, 0.1)), HFunction.power(2))
         return point.diagonals, point.gradient, point.hessian(np.float64)(turn(job.n, 0.1))
 
-    monkeypatch.setattr(npl, "DENSE_ORBITALS", 0)
+    monkeypatch.setattr(npl, "DENSE_WORK", 0)
     compiled = outcome()
     monkeypatch.setattr(compiler, "host_library", lambda source: None)
     for got, expected in zip(compiled, outcome(), strict=True):

@@ -13,12 +13,13 @@ from scipy.stats import ortho_group
 import gpuloc
 from gpuloc.device import compiler
 from gpuloc.driver import guess
+from gpuloc.driver.plan import LARGE
 from gpuloc.operators import Dense, HFunction
-from gpuloc.operators.protocol import LARGE
-from gpuloc.solver import OptimizerState, Settings, maximize, rivals
+from gpuloc.solver import OptimizerState, Settings, maximize
+from gpuloc.solver.multistart import rivals
+from gpuloc.solver.multistart.restarts import STARTS, restart
+from gpuloc.solver.multistart.subspaces import Links, soft_sets, surroundings
 from gpuloc.solver.parameters import SEARCH
-from gpuloc.solver.restarts import STARTS, restart
-from gpuloc.solver.subspaces import Links, soft_sets, surroundings
 from tests.molecules import occupied
 from tests.solver.ferrocene import ferrocene
 
@@ -53,11 +54,11 @@ def plain_order_and_sign(columns):
     return abs(columns).argmax(0).astype(float), np.ones(columns.shape[1])
 
 
-def climbed(tensor, h=SQUARE, order_and_sign=plain_order_and_sign):
+def climbed(tensor, h=SQUARE, search=True):
     """The increase of L from the given orbitals, and the outcome."""
-    operators, unit = Dense(tensor, 10**7), np.eye(tensor.shape[1])
+    operators, unit = Dense(tensor, 10**7, large=tensor.shape[1] > LARGE), np.eye(tensor.shape[1])
     outcome = maximize(
-        operators, h, lambda _: unit, Settings(), OptimizerState(), order_and_sign=order_and_sign
+        operators, h, lambda _: unit, Settings(search=search), OptimizerState(), plain_order_and_sign
     )
     assert outcome.best.stable
     return outcome.best.value - operators.value(unit, h), outcome
@@ -81,7 +82,7 @@ def test_surroundings_hold_all_or_none_of_the_orbitals_that_symmetry_makes_alike
 @pytest.mark.parametrize("others", [10, LARGE])
 def test_every_shell_on_a_lower_maximum_is_moved_to_the_best(others):
     tensor = shells_among_others(3, others)
-    assert climbed(tensor, order_and_sign=None)[0] == pytest.approx(0, abs=1e-5)
+    assert climbed(tensor, search=False)[0] == pytest.approx(0, abs=1e-5)
     gain, outcome = climbed(tensor)
     assert gain == pytest.approx(3 * shell()[1], abs=1e-5)
     assert outcome.rotation[15:, :15] == pytest.approx(0, abs=1e-6)
@@ -141,7 +142,7 @@ def test_er_leaves_the_lower_of_nickel_s_two_close_maxima(shared, monkeypatch):
         gpuloc.localize(mol, occupied, method="er", start="random", seed=seed) for seed in range(8)
     )
     lower = next(end for end in ends if end.value < 99.337)
-    monkeypatch.setattr(guess, "scdm_guess", lambda job: np.eye(job.n))
+    monkeypatch.setattr(guess, "default_start", lambda job: np.eye(job.n))
     assert gpuloc.localize(mol, lower.mo_coeff, method="er").value > 99.33818
 
 
@@ -162,7 +163,7 @@ def test_rings_that_their_own_sigma_bonds_hold_in_place_are_still_turned(shared,
     ends = [gpuloc.localize(mol, orbitals, start="random", seed=seed) for seed in range(8)]
     lowest, highest = min(ends, key=lambda end: end.value), max(end.value for end in ends)
     assert lowest.value < highest - 1e-3 and gpuloc.localize(mol, orbitals).value > highest - 1e-5
-    monkeypatch.setattr(guess, "scdm_guess", lambda job: np.eye(job.n))
+    monkeypatch.setattr(guess, "default_start", lambda job: np.eye(job.n))
     assert gpuloc.localize(mol, lowest.mo_coeff).value > highest - 1e-5
 
 

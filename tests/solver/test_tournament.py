@@ -11,7 +11,8 @@ from gpuloc.solver import OptimizerState, run
 from gpuloc.solver.groups import cluster, pack
 from gpuloc.solver.rotations import random_rotation
 from gpuloc.solver.run import tournaments
-from gpuloc.solver.tournament import schedule, sweep, tournament_pass
+from gpuloc.solver.tournament import tournament_pass
+from gpuloc.solver.jacobi import schedule, sweep
 from tests import oracle
 
 
@@ -73,7 +74,7 @@ def test_a_random_start_has_the_deviation_that_was_asked():
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-11), (np.float32, 2e-4)])
 @pytest.mark.parametrize(("power", "sign"), [(2, 1), (3, 1), (4, 1), (7, 1), (2, -1), (4, -1)])
 def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkeypatch):
-    if compiler.host_library("solver/tournament") is None:
+    if compiler.host_library("solver/jacobi") is None:
         pytest.skip("needs a C++ compiler")
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
     tensor = 0.3 * np.stack([symmetric(seed, 5, 6).transpose(1, 2, 0) for seed in range(4)])

@@ -17,15 +17,16 @@ def pair_elements(tensor: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.stack([tensor[:, i, i], tensor[:, j, j], tensor[:, i, j]])
 
 
-def pair_sums(elements: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """A and B, as (2, B, k), from `pair_elements` and h' and h'' (2, B, k, F) of o_ii and o_jj.
+def pair_sums(elements: np.ndarray, slope: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """A and B, as (2, B, k), from `pair_elements` and two (2, B, k, F) at o_ii and o_jj:
+    the slopes h', and the responses h'' o_ij.
 
     A = Σ_F ¼ o_ij² (h''_i + h''_j) − ⅛ (o_ii − o_jj)(h'_i − h'_j)
     B = Σ_F ½ o_ij (h'_i − h'_j)
     """
     first, second, coupling = elements
     change = slope[0] - slope[1]
-    a = 0.25 * coupling * coupling * (curvature[0] + curvature[1])
+    a = 0.25 * coupling * (response[0] + response[1])
     a -= 0.125 * (first - second) * change
     return np.stack([a.sum(-1), 0.5 * (coupling * change).sum(-1)])
 

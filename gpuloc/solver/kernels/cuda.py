@@ -105,9 +105,9 @@ def pair_elements(tensor: Array, pairs: Array) -> Array:
     return out
 
 
-def pair_sums(elements: Array, slope: Array, curvature: Array) -> Array:
+def pair_sums(elements: Array, slope: Array, response: Array) -> Array:
     (_, count, k, width), dtype = elements.shape, elements.dtype
-    inputs = [as_contiguous(array, dtype) for array in (elements, slope, curvature)]
+    inputs = [as_contiguous(array, dtype) for array in (elements, slope, response)]
     sums = namespace(elements).empty((2, count, k), dtype)
     compiler.launch(
         _SOURCE, "pair_sums", count * k, 32, *inputs, count * k, width, sums, REAL=dtype

@@ -4,13 +4,13 @@
 #include "../../device/gpu.h"
 
 // A and B of one pair of orbitals. A warp sums over the pair's operators.
-KERNEL pair_sums(const REAL* elements, const REAL* slope, const REAL* curvature, Index count,
+KERNEL pair_sums(const REAL* elements, const REAL* slope, const REAL* response, Index count,
                  Index width, REAL* sums) {
     const Index pair = blockIdx.x, plane = count * width;
     REAL a = 0, b = 0;
     for (Index at = pair * width + threadIdx.x; at < (pair + 1) * width; at += WARP) {
         const REAL coupling = elements[2 * plane + at], change = slope[at] - slope[plane + at];
-        a += REAL(0.25) * coupling * coupling * (curvature[at] + curvature[plane + at]) -
+        a += REAL(0.25) * coupling * (response[at] + response[plane + at]) -
              REAL(0.125) * (elements[at] - elements[plane + at]) * change;
         b += REAL(0.5) * coupling * change;
     }

@@ -1,8 +1,9 @@
 // Over-relaxed Jacobi sweeps of small blocks from 16 starts at once, one in each lane.
 // The blocks come to the host, so this source is built for the CPU alone.
 
-#include "../device/cpu.h"
+#include "../../device/cpu.h"
 
+static_assert(LANES == 16, "restarts.py lays out 16 starts");
 typedef Lanes<float> Starts;
 
 INLINE Starts raised(const Starts& x, Index power) {

@@ -12,12 +12,18 @@ from functools import cache, partial
 import numpy as np
 
 from gpuloc.device import Array, as_contiguous, namespace
-from gpuloc.operators import HFunction, Point
+from gpuloc.operators import Objective, Point
 from gpuloc.result import Rival
 from gpuloc.solver.local import dense_blocks
+from gpuloc.solver.multistart.restarts import STARTS, Ends, restart
+from gpuloc.solver.multistart.subspaces import (
+    Links,
+    conjugated_sets,
+    soft_sets,
+    surroundings,
+    tight_sets,
+)
 from gpuloc.solver.parameters import SEARCH
-from gpuloc.solver.restarts import STARTS, Ends, restart
-from gpuloc.solver.subspaces import Links, conjugated_sets, soft_sets, surroundings, tight_sets
 
 # For some columns of a rotation: numbers to sort them by, and signs, that depend on the orbitals
 # alone. With them the random starts are the same however the input was mixed, moved or turned.
@@ -189,7 +195,7 @@ def _counts(
     return SEARCH.surroundings_if_pinned if _pinned(members, sets) else SEARCH.surroundings
 
 
-def _explore(block: _Block, h: HFunction, resolution: float, draw: int) -> Ends:
+def _explore(block: _Block, h: Objective, resolution: float, draw: int) -> Ends:
     """The ends of the block's starts. The first start is the present orbitals.
 
     Most sets have one maximum, which a narrow block shows cheaply. Where there are several, the

@@ -10,14 +10,15 @@ from functools import cache
 
 import numpy as np
 
-from gpuloc.device import LANES, Array, compiler, namespace, to_host
-from gpuloc.operators import HFunction
+from gpuloc.device import Array, compiler, namespace, to_host
+from gpuloc.operators import Objective
+from gpuloc.solver.jacobi import best_angles, safeguard, schedule
 from gpuloc.solver.kernels import kernels
 from gpuloc.solver.parameters import SEARCH
 from gpuloc.solver.rotations import polish
-from gpuloc.solver.tournament import safeguard, schedule
 
-STARTS = LANES
+# The starts of one block. restarts.cpp has the same number, and turns them all at once.
+STARTS = 16
 # Each factor of over-relaxation, and the most sweeps that are made with it.
 Relaxations = tuple[tuple[float, int], ...]
 
@@ -42,7 +43,7 @@ class Ends:
 def restart(
     tensor: Array,
     starts: np.ndarray,
-    h: HFunction,
+    h: Objective,
     plan: Relaxations,
     *,
     mixed: int,
@@ -58,7 +59,7 @@ def restart(
     """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
-    compiled = h.monomial and compiler.compiled_for_cpu("solver/restarts", tensor)
+    compiled = h.monomial and compiler.compiled_for_cpu("solver/multistart/restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
     steering = _components(tensor, mixed, resolution) if h.exponent == 2 else _strongest(tensor, h)
@@ -75,7 +76,7 @@ def restart(
     return Ends(*map(to_host, (rotations, gains, motion < SEARCH.at_rest, distances)))
 
 
-def _strongest(tensor: Array, h: HFunction) -> Array:
+def _strongest(tensor: Array, h: Objective) -> Array:
     """The operators that steer the sweeps most."""
     slope = h.slope(tensor.diagonal(0, 0, 1).T)
     weights = (abs(slope - slope.mean(0)) * abs(tensor).sum(1)).sum(0)
@@ -112,7 +113,7 @@ def _pairs(m: int, inner: int) -> np.ndarray:
 
 
 def _compiled_sweeps(
-    tensor: np.ndarray, starts: np.ndarray, h: HFunction, factors: np.ndarray, inner: int
+    tensor: np.ndarray, starts: np.ndarray, h: Objective, factors: np.ndarray, inner: int
 ) -> tuple[Array, Array]:
     """`_array_sweeps` for a whole power, in float32 and on the host."""
     assert h.monomial
@@ -125,12 +126,12 @@ def _compiled_sweeps(
     motion, pairs = np.zeros(STARTS, np.float32), _pairs(m, inner)
     arguments = (lanes, rows, motion, m, width, pairs, len(pairs), factors, len(factors))
     limits = (*h.monomial, SEARCH.flat[h.exponent != 2], SEARCH.still)
-    compiler.run("solver/restarts", "sweep_starts", *arguments, *limits)
+    compiler.run("solver/multistart/restarts", "sweep_starts", *arguments, *limits)
     return np.ascontiguousarray(rows.transpose(2, 1, 0), np.float64), motion
 
 
 def _array_sweeps(
-    tensor: Array, starts: Array, h: HFunction, factors: np.ndarray, inner: int
+    tensor: Array, starts: Array, h: Objective, factors: np.ndarray, inner: int
 ) -> tuple[Array, Array]:
     """The rotations that the sweeps reach, and each one's largest angle in the last sweep."""
     xp, kernel, (m, _, width) = namespace(tensor), kernels(tensor), tensor.shape
@@ -144,12 +145,9 @@ def _array_sweeps(
         motion = xp.zeros(STARTS)
         for pairs in rounds:
             elements = kernel.pair_elements(turned, pairs)
-            sums = kernel.pair_sums(elements, h.slope(elements[:2]), h.curvature(elements[:2]))
-            tangents = xp.tan(kernel.pair_angles(sums, pairs, sizes, flat)) * (pairs.min(0) < inner)
+            tangents = xp.tan(best_angles(elements, pairs, sizes, h, flat)) * (pairs.min(0) < inner)
             motion = xp.maximum(motion, abs(tangents).max(1))
-            angles = xp.arctan(factor * tangents)
-            if h.exponent not in (2, 3):
-                angles = safeguard(elements, angles, h)
+            angles = safeguard(elements, xp.arctan(factor * tangents), h)
             kernel.rotate_pairs(turned, rotations, pairs, angles)
         if float(motion.max()) < SEARCH.still:
             break

@@ -15,17 +15,16 @@ from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import sorted_columns
 from gpuloc.errors import ConvergenceWarning, MemoryLimitError
 from gpuloc.functionals.job import Built
-from gpuloc.operators.protocol import LARGE
 from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
-from gpuloc.solver.rivals import OrderAndSign
+from gpuloc.solver.multistart import OrderAndSign
 from gpuloc.solver.ties import TieBreaker
 
 logger = logging.getLogger(__name__)
 _Out = TypeVar("_Out")
 
 
-def search(
+def optimize(
     built: Built,
     options: Options,
     state: OptimizerState,
@@ -33,42 +32,41 @@ def search(
     method: str,
     device: Device,
     batch: int,
+    search: bool,
     start: Callable[[int], Array],
+    order_and_sign: OrderAndSign,
     ties: TieBreaker | None = None,
-    rival: Callable[[], Array] | None = None,
-    order_and_sign: OrderAndSign | None = None,
+    extra_start: Callable[[], Array] | None = None,
 ) -> Result:
-    """A Result whose `mo_coeff` is still its rotation, on the device and in any order.
+    """A Result with no `mo_coeff` yet, whose rotation is on the device and in any order.
 
-    `solver.maximize` describes `start`, `ties`, `rival` and `order_and_sign`. Only the default
-    start searches for higher maxima. The others, and the plain sweep, stay where they arrive.
+    `solver.maximize` describes the last four arguments.
     """
     operators = built.operators
-    logger.info("%s: %d orbitals, %s, on %s", method, operators.n, operators.storage, device.name)
     settings = Settings(
         tol=options.tol,
-        max_steps=options.max_steps,
+        max_steps=options.most_steps,
         starts=options.starts,
         seed=options.seed,
-        sequential=options.solver == "sequential",
+        solver=options.solver,
+        search=search,
         batch=batch,
     )
-    if options.start != "auto" or settings.sequential:
-        order_and_sign = None
-    large = operators.n > LARGE and operators.storage != "dense"
-    screened = large or operators.expensive_gradient
+    sign = -1 if options.minimize or built.minimized else 1
+    objective = built.minimized.negated() if built.minimized else options.signed
+    screened = (operators.large and operators.storage != "dense") or operators.expensive_gradient
     with with_all_threads(device.xp) if screened else threads_for(operators.n):
         outcome = maximize(
-            operators, options.signed, start, settings, state, ties, rival, order_and_sign
+            operators, objective, start, settings, state, order_and_sign, ties, extra_start
         )
-    best, sign = outcome.best, -1 if options.minimize else 1
+    best = outcome.best
     value, spread = sign * best.value, None
     if built.report is not None:
         value, spread = built.report(outcome.rotation)
     # Centring and folding change L by a constant.
     shift = value - sign * best.value
     return Result(
-        mo_coeff=outcome.rotation,
+        mo_coeff=None,
         rotation=outcome.rotation,
         value=value,
         gradient_norm=best.gradient_norm,
@@ -105,13 +103,13 @@ def empty_result(device: Device, method: str, options: Options) -> Result:
         method=method,
         storage="dense",
         maxima=(Maximum(0.0, options.starts),),
-        spread=0.0 if method == "boys" else None,
+        spread=0.0 if method in ("boys", "variance", "fourth-moment") else None,
     )
 
 
 def warn_if_short(result: Result, options: Options) -> None:
     if not result.converged:
-        cause = f"the gradient is {result.gradient_norm:.1e} after max_steps={options.max_steps}"
+        cause = f"the gradient is {result.gradient_norm:.1e} after max_steps={options.most_steps}"
     elif not result.stable:
         cause = "the gradient vanishes, but the point was not shown to be an optimum"
     else:

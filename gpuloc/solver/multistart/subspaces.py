@@ -76,8 +76,7 @@ class Links:
 
 def _coupling(point: Point, members: Array) -> Array:
     tensor = point.blocks(members[None], 0.0)[0]
-    curvature = point.h.curvature(tensor.diagonal(0, 0, 1).T)
-    half = ((tensor * tensor) @ curvature[:, :, None])[:, :, 0]
+    half = (tensor * point.h.response(tensor.diagonal(0, 0, 1).T[:, None], tensor)).sum(2)
     return half + half.T
 
 
