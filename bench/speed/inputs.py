@@ -128,3 +128,17 @@ def all_electron(checkpoint):
     occ = lib.chkfile.load(str(checkpoint), "scf/mo_occ")
     write(target, large, coeff, np.append(np.full(len(cores), 2.0), occ[occ > 0.5]))
     return target
+
+
+def virtuals(checkpoint):
+    """Delocalized orbitals that span the rest of the basis, stored as if they were occupied."""
+    target = Path(checkpoint).with_name("virtuals.chk")
+    if not target.exists():
+        mol, occupied = read(checkpoint)
+        factor = np.linalg.cholesky(mol.intor("int1e_ovlp"))
+        rest = np.linalg.qr(factor.T @ occupied, mode="complete")[0][:, occupied.shape[1] :]
+        rest = np.linalg.solve(factor.T, rest)
+        # The kinetic energy stands in for the Fock operator.
+        rest = rest @ np.linalg.eigh(rest.T @ mol.intor("int1e_kin") @ rest)[1]
+        write(target, mol, rest, np.full(rest.shape[1], 2.0))
+    return target

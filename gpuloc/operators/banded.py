@@ -98,7 +98,7 @@ class Banded:
         )
 
     def value(self, rotation: Array, h: Objective) -> float:
-        return float(h.value(self.expectations(rotation)).sum())
+        return float(h.value(self.expectations(rotation).T).sum())
 
     def expectations(self, rotation: Array) -> Array:
         """(r, n) the diagonals, to all their digits. Those of the last rotation are remembered."""
