@@ -79,7 +79,10 @@ def localize_operators(
         def work(budget: Budget) -> Result:
             matrices = place.put(tensor)
             matrices = xp.ascontiguousarray(0.5 * (matrices + matrices.transpose(0, 2, 1)))
-            dense, weights = Dense(matrices, budget.batch, large=is_large(n)), place.put(irregular(count))
+            dense, weights = (
+                Dense(matrices, budget.batch, large=is_large(n)),
+                place.put(irregular(count)),
+            )
 
             def first(number: int) -> Array:
                 if n > 1 and (number or options.start == "random"):

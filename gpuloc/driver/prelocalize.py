@@ -13,9 +13,10 @@ from gpuloc.integrals import moments
 from gpuloc.linalg import Panels, multiply
 from gpuloc.linalg.dense import highest_eigenvalue, polynomial_times
 from gpuloc.operators import Factored, HFunction
-from gpuloc.solver import OptimizerState
+from gpuloc.solver import OptimizerState, Settings
 from gpuloc.solver.parameters import SWEEPS
-from gpuloc.solver.run import tournaments
+from gpuloc.solver.tournament import tournaments
+from gpuloc.solver.walk import Walk
 
 # In a large basis S^½ C is taken as (S + shift)^(−½) S C, by a polynomial of this degree. That is
 # good to a few percent, and needs no diagonalization.
@@ -48,10 +49,11 @@ class PreLocalizer:
         """Rough local orbitals from `rotation`."""
         point = self.operators.at(rotation, HFunction.power(2), SWEEPS.gradient_error)
         state = OptimizerState(progress=lambda _, detail: self.job.progress("start", detail))
-        batch, gain = self.job.budget.batch, _LEAST_GAIN * point.n
-        with with_all_threads(point.xp):
-            last = tournaments(self.operators, point, state, batch, _MOST_PASSES, _SETTLED, gain)
-        return last.rotation
+        walk = Walk(self.operators, point, Settings(batch=self.job.budget.batch), state)
+        del point
+        with with_all_threads(walk.point.xp):
+            tournaments(walk, _MOST_PASSES, _SETTLED, _LEAST_GAIN * walk.point.n)
+        return walk.point.rotation
 
 
 def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:

@@ -75,9 +75,9 @@ class Screened:
 
     @staticmethod
     def bytes_needed(n: int, count: int, nao: int, batch: int, large: bool) -> int:
-        """Beside the tiles. The solver keeps more secants for this form than for the others."""
+        """Beside the tiles."""
         own = 2 * n * _COUPLED * count + 84 * nao * n + 3 * batch
-        return own + 32 * n * n + solver_bytes(n, count, large)
+        return own + solver_bytes(n, count, large)
 
     def at(self, rotation: Array, h: Objective, error: float = 0.0) -> "ScreenedPoint":
         assert isinstance(h, HFunction)

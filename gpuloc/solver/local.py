@@ -11,7 +11,7 @@ from gpuloc.operators import Dense, Operators, Point
 from gpuloc.solver.groups import batches
 from gpuloc.solver.tournament import folded
 
-Solve = Callable[[Operators, Point], Array]
+Solve = Callable[[Operators, Point, int], Array]
 _BLOCK = 32
 
 
@@ -71,5 +71,5 @@ def solved_blocks(
     turns = []
     for members, operators in dense_blocks(point, blocks, accuracy, batch):
         start = operators.at(namespace(operators.matrices).eye(operators.n), point.h)
-        turns.append((members, point.xp.asarray(solve(operators, start))))
+        turns.append((members, point.xp.asarray(solve(operators, start, batch))))
     return turns

@@ -19,13 +19,6 @@ class Sweeps:
     angle_accuracy: float = 1e-2
     # Once a pass replaces less than this share of the mean orbital, Newton steps gain faster.
     settled: float = 2e-3
-    # Where gradients are expensive, each pass costs as much as a Newton step, so they end sooner.
-    settled_if_expensive: float = 1e-2
-    # The orbitals of one atom turn freely under PM and IBO, and may never settle. So the passes end
-    # at one that replaces less than the first share, but over half as much as the pass before, and
-    # gains less than the second share of the best pass' gain.
-    stirred: float = 0.05
-    idle: float = 1e-3
     # Sweeps that haven't settled by now are creeping along a valley, which Newton steps cross.
     most_passes: int = 60
 
@@ -39,8 +32,8 @@ class Newton:
     largest_radius: float = 0.5
     # The conjugate gradients stop once some angle is this many times the radius.
     overshoot: float = 1.5
-    # After a stall, a step that stopped there is solved again with a shift, up to this many times,
-    # for as long as that multiplies its predicted increase by this much.
+    # A step that stopped there is solved again with a shift, up to this many times, for as long as
+    # that multiplies its predicted increase by this much. Without it, a ferrocene never converges.
     most_shifts: int = 3
     shift_gain: float = 1.5
     # The radius shrinks below the first ρ and grows above the second, by these factors.
@@ -48,16 +41,12 @@ class Newton:
     good_ratio: float = 0.6
     shrink: float = 0.3
     grow: float = 2.5
-    # After a good step a small radius recovers tenfold, up to this.
-    recovered_radius: float = 0.01
     # A step that is longer than `long_step` and has a lower ρ than this has left a curved valley,
     # and gets a second-order correction.
     correction_ratio: float = 0.5
     long_step: float = 0.02
-    # The conjugate gradients reduce the residual by a factor within these bounds, which tightens
-    # with the gradient to give superlinear convergence.
+    # The conjugate gradients reduce the residual by this factor at least.
     loosest_solve: float = 0.1
-    tightest_solve: float = 1e-3
     # The near model itself is good to a few percent, so a tighter solve of it gains nothing.
     near_solve: float = 0.02
     # A GPU runs this many conjugate-gradient iterations between two looks at whether they have
@@ -66,15 +55,7 @@ class Newton:
     expensive_products: int = 3
     # A step that doesn't cut the gradient by this factor has stalled.
     stall: float = 0.5
-    # The near model's steps cut the largest element of the gradient unevenly, so one has stalled
-    # only if it didn't cut the predicted increase by this factor either.
-    near_stall: float = 0.25
-    # This many steps correct the near model, once they are so short that L is quadratic. Each
-    # holds two (n, n) arrays, so the second number is only for gradients that are expensive.
-    secants: tuple[int, int] = (2, 6)
-    secant_angle: float = 0.05
-    # The near model is left after this many stalled steps, or after one that is this short.
-    most_stalls: int = 8
+    # The near model is left after a stalled step that is this short.
     short_step: float = 1e-3
     # A model is kept until the orbitals have turned by this much. The near model is approximate
     # anyway, and so is kept for longer.
@@ -87,9 +68,6 @@ class Newton:
     final_error: float = 0.03
     # A screened gradient's true error can be this many times the error that was asked for.
     error_margin: float = 4.0
-    # Expensive gradients get that error when they are still this many times larger than others,
-    # since the next ones can then be made from small increments.
-    early_final_error: float = 100.0
     # However loose the tolerance, the stability test needs a gradient that is this good.
     largest_final_error: float = 1e-6
     # A gradient within the tolerance still leaves a soft mode far from its best angle, by an amount

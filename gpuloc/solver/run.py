@@ -1,21 +1,23 @@
-"""The whole search: for each start, tournaments and then the finish; the best is kept."""
+"""Running each start, or going on from a checkpoint, and keeping the best end."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpuloc.device import Array
-from gpuloc.operators import Objective, Operators, Point
+from gpuloc.operators import Objective, Operators
 from gpuloc.result import Rival
-from gpuloc.solver.jacobi import jacobi_sweep
+from gpuloc.solver.ascent import ascend
 from gpuloc.solver.multistart.rivals import OrderAndSign, SubspaceSearch
-from gpuloc.solver.parameters import SWEEPS
+from gpuloc.solver.multistart.rounds import survey
+from gpuloc.solver.parameters import NEWTON, SWEEPS
 from gpuloc.solver.rotations import orthogonalized
-from gpuloc.solver.sequential import sequential_sweep
 from gpuloc.solver.state import OptimizerState, Settings, StartResult
 from gpuloc.solver.ties import TieBreaker
-from gpuloc.solver.tournament import tournament_pass
-from gpuloc.solver.trust_region import TrustRegion
+from gpuloc.solver.walk import Walk
+
+logger = logging.getLogger(__name__)
 
 _ORTHOGONALITY = 1e-14
 
@@ -45,7 +47,7 @@ def maximize(
     Args:
         start: gives the rotation of each start, by its number.
         ties: an operator that orients the orbitals that L leaves undetermined.
-        rival: gives a rotation that becomes one more start if it is higher than all have ended.
+        extra_start: gives a rotation that becomes one more start if it is higher than all have ended.
         order_and_sign: with it, a start that leads searches its soft subspaces for higher maxima.
     """
     rivals: list[Rival] | None = None
@@ -55,10 +57,12 @@ def maximize(
         ends = (end.value + _resolution(end.value, settings) for end in state.finished)
         floor = max(ends, default=-math.inf)
         search = SubspaceSearch(order_and_sign, settings.batch, floor) if settings.search else None
-        finish = _one_start(operators, h, start, settings, state, ties, search)
-        rotation, value = finish.point.rotation, finish.point.value
-        outcome = finish.point.gradient_norm, finish.converged, finish.stable
-        del finish
+        walk = _begin(operators, h, start, settings, state)
+        stop = ascend(walk, ties, search)
+        logger.info("start %d ends: %s", len(state.finished) + 1, stop.value)
+        rotation, value = walk.point.rotation, walk.point.value
+        outcome = walk.point.gradient_norm, stop.converged, stop.stable
+        del walk
         if operators.large or operators.expensive_gradient:
             # The steps kept the rotation only as orthogonal as their gradients needed.
             with state.timed("gradients"):
@@ -92,96 +96,32 @@ def maximize(
     if rivals is None and settings.search and chosen.stable and operators.n > 1:
         # The best start came from a checkpoint, which doesn't keep its rivals.
         search, point = SubspaceSearch(order_and_sign, settings.batch), operators.at(state.best, h)
-        TrustRegion(operators, point, settings, state).search_round(search, move=False)
+        survey(Walk(operators, point, settings, state), search)
         rivals = search.rivals
     return Outcome(state.best, chosen, maxima, rivals if rivals and chosen.stable else [])
 
 
-def tournaments(
-    operators: Operators,
-    point: Point,
-    state: OptimizerState,
-    batch: int,
-    passes: int,
-    settled: float,
-    least_gain: float = -math.inf,
-    tied: bool = False,
-) -> Point:
-    """Up to `passes` passes, until one replaces less than `settled` of an orbital.
-
-    They also end once one raises L by less than `least_gain`. With `tied`, L may be unable to tell
-    some orbitals apart, and they end once they only stir those.
-    """
-    moved, best_gain = math.inf, 0.0
-    for _ in range(passes):
-        before, moved_before = point.value, moved
-        with state.timed("tournament"):
-            rotation, moved = tournament_pass(point, batch)
-        point.release()
-        with state.timed("gradients"):
-            point = operators.at(
-                rotation, point.h, SWEEPS.gradient_error if moved > settled else 1e-3
-            )
-        gain = point.value - before
-        best_gain = max(best_gain, gain)
-        idle = 0.5 * moved_before < moved < SWEEPS.stirred and gain < SWEEPS.idle * best_gain
-        state.sweeping = moved > settled and gain >= least_gain and not (tied and idle)
-        state.step("sweep", point)
-        if not state.sweeping:
-            break
-    return point
-
-
-def _one_start(
+def _begin(
     operators: Operators,
     h: Objective,
     start: Callable[[int], Array],
     settings: Settings,
     state: OptimizerState,
-    ties: TieBreaker | None,
-    search: SubspaceSearch | None,
-) -> TrustRegion:
+) -> Walk:
+    """The walk of the running start, from where a checkpoint left it or from its beginning."""
     resumed = state.rotation is not None
     with state.timed("start"):
         rotation = state.rotation if resumed else start(len(state.finished))
     with state.timed("gradients"):
-        point = operators.at(rotation, h, SWEEPS.gradient_error if state.sweeping else 1e-3)
+        error = SWEEPS.gradient_error if state.sweeping else NEWTON.largest_error
+        point = operators.at(rotation, h, error)
     h.check(point.diagonals)
     if point.error and point.gradient_norm < 3 * point.error:
         with state.timed("gradients"):
             point = operators.at(rotation, h, settings.final_error)
-    del rotation
     if not resumed:
         state.step("start", point)
-    # Orbitals that are stationary already go straight to the stability test.
-    if state.sweeping and point.gradient_norm > settings.tol and settings.solver == "tournament":
-        passes = min(SWEEPS.most_passes, settings.max_steps) - state.steps
-        settled = SWEEPS.settled_if_expensive if operators.expensive_gradient else SWEEPS.settled
-        point = tournaments(
-            operators, point, state, settings.batch, passes, settled, tied=bool(ties)
-        )
-    state.sweeping = False
-    finish = TrustRegion(operators, point, settings, state)
-    del point
-
-    def plain_sweep() -> None:
-        with state.timed("sweeps"):
-            finish.accept(
-                operators.at(
-                    (jacobi_sweep if settings.solver == "jacobi" else sequential_sweep)(
-                        finish.point
-                    ),
-                    h,
-                ),
-                "sweep",
-            )
-
-    if operators.n < 2 or finish.point.scale == 0:
-        # Nothing can turn, or the operators vanish.
-        finish.converged = finish.stable = True
-    else:
-        finish.run(plain_sweep if settings.solver != "tournament" else None, ties, search)
-    return finish
+    return Walk(operators, point, settings, state)
 
 
 def _still_holds(

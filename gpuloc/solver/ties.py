@@ -6,12 +6,22 @@ import numpy as np
 
 from gpuloc.device import Array, to_host
 from gpuloc.operators import Point
+from gpuloc.solver.walk import Walk, direct_increase
 
 # For some columns of a rotation, the matrix of an operator among those orbitals.
 TieBreaker = Callable[[Array], Array]
 
 
-def break_ties(point: Point, operator: TieBreaker, flat: float) -> Array | None:
+def break_ties(walk: Walk, operator: TieBreaker) -> None:
+    """Turn each set of tied orbitals to the eigenvectors of `operator`, unless that lowers L."""
+    rotation = oriented(walk.point, operator, 0.1 * walk.tolerance)
+    if rotation is not None:
+        trial = walk.at(rotation)
+        if direct_increase(walk.point, trial) > -walk.tolerance:
+            walk.accept(trial, "ties")
+
+
+def oriented(point: Point, operator: TieBreaker, flat: float) -> Array | None:
     """The rotation that diagonalizes `operator` among orbitals less unlike than `flat`.
 
     At a maximum, such orbitals can be mixed freely without changing L. None if there are none.

@@ -4,6 +4,7 @@ Most pairs of a large set are far apart and need no rotation. So each pass draws
 orbitals that most need mixing, and every block holds its own tournament in the same launches.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,35 @@ from gpuloc.operators import HFunction, Point
 from gpuloc.operators.protocol import centred
 from gpuloc.solver.groups import Groups, batches, cluster, pack
 from gpuloc.solver.jacobi import schedule, sweep
-from gpuloc.solver.parameters import SWEEPS
+from gpuloc.solver.parameters import NEWTON, SWEEPS
 from gpuloc.solver.rotations import polish
+from gpuloc.solver.walk import Walk
+
+
+def opening_sweeps(walk: Walk) -> None:
+    """Make passes until the large rotations are done. Stationary orbitals need none."""
+    state, settings = walk.state, walk.settings
+    if state.sweeping and walk.point.gradient_norm > settings.tol:
+        tournaments(walk, min(SWEEPS.most_passes, settings.max_steps) - state.steps, SWEEPS.settled)
+
+
+def tournaments(walk: Walk, passes: int, settled: float, least_gain: float = -math.inf) -> None:
+    """Up to `passes` passes, until one replaces less than `settled` of the mean orbital.
+
+    They also end once one raises L by less than `least_gain`.
+    """
+    state = walk.state
+    for _ in range(passes):
+        before = walk.point.value
+        with state.timed("tournament"):
+            rotation, moved = tournament_pass(walk.point, walk.settings.batch)
+        walk.point.release()
+        error = SWEEPS.gradient_error if moved > settled else NEWTON.largest_error
+        walk.point = walk.at(rotation, error)
+        state.sweeping = moved > settled and walk.point.value - before >= least_gain
+        state.step("sweep", walk.point)
+        if not state.sweeping:
+            break
 
 
 def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:

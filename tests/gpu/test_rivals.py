@@ -7,8 +7,8 @@ from pyscf import gto, scf
 import gpuloc
 from gpuloc.driver import optimize
 from gpuloc.driver.plan import LARGE
+from gpuloc.solver import ascent
 from gpuloc.solver.kernels.samples import hydrogens
-from gpuloc.solver.trust_region import TrustRegion
 from tests.molecules import occupied
 from tests.solver.test_rivals import shell, shells_among_others
 
@@ -41,16 +41,16 @@ def test_merged_bonds_are_named(cupy):
 
 @pytest.mark.slow
 def test_a_large_set_without_shells_pays_one_wait_for_the_search(machine, monkeypatch):
-    seen, original = [], TrustRegion.search_round
+    seen, original = [], ascent.search_round
 
-    def watched(self, *arguments):
-        self._current_model()  # The next Newton step needs it anyway.
+    def watched(walk, *arguments):
+        walk.model()  # The next Newton step needs it anyway.
         counters = machine.waits, machine.launches, machine.uploads
         before = [counter.total() for counter in counters]
-        original(self, *arguments)
+        original(walk, *arguments)
         seen.append([c.total() - old for c, old in zip(counters, before, strict=True)])
 
-    monkeypatch.setattr(TrustRegion, "search_round", watched)
+    monkeypatch.setattr(ascent, "search_round", watched)
     gpuloc.localize(*hydrogens(LARGE + 3), device="cuda")
     ((waits, launches, uploaded),) = seen
     assert waits == 1 and launches < 30 and uploaded < 10_000

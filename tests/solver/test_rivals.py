@@ -58,7 +58,12 @@ def climbed(tensor, h=SQUARE, search=True):
     """The increase of L from the given orbitals, and the outcome."""
     operators, unit = Dense(tensor, 10**7, large=tensor.shape[1] > LARGE), np.eye(tensor.shape[1])
     outcome = maximize(
-        operators, h, lambda _: unit, Settings(search=search), OptimizerState(), plain_order_and_sign
+        operators,
+        h,
+        lambda _: unit,
+        Settings(search=search),
+        OptimizerState(),
+        plain_order_and_sign,
     )
     assert outcome.best.stable
     return outcome.best.value - operators.value(unit, h), outcome

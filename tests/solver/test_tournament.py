@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 
 from gpuloc.device import compiler
 from gpuloc.operators import Dense, HFunction
-from gpuloc.solver import OptimizerState, run
+from gpuloc.solver import OptimizerState, Settings
 from gpuloc.solver.groups import cluster, pack
-from gpuloc.solver.rotations import random_rotation
-from gpuloc.solver.run import tournaments
-from gpuloc.solver.tournament import tournament_pass
 from gpuloc.solver.jacobi import schedule, sweep
+from gpuloc.solver.rotations import random_rotation
+from gpuloc.solver.tournament import tournament_pass, tournaments
+from gpuloc.solver.walk import Walk
 from tests import oracle
 
 
@@ -92,22 +92,6 @@ def test_the_compiled_tournament_equals_numpys(power, sign, dtype, error, monkey
 def test_the_passes_end_with_the_first_that_gains_too_little():
     operators, state = Dense(symmetric(0, 3, 60), 10**6), OptimizerState()
     start = operators.at(np.eye(60), HFunction.power(2))
-    tournaments(operators, start, state, 10**6, passes=100, settled=0.0, least_gain=20.0)
+    tournaments(Walk(operators, start, Settings(), state), passes=100, settled=0.0, least_gain=20.0)
     gains = np.diff([start.value, *(step.value for step in state.history)])
     assert len(gains) > 2 and gains[-1] < 20 <= gains[:-1].min()
-
-
-def test_the_passes_end_when_they_only_stir_orbitals_that_are_alike(monkeypatch):
-    tensor, stir = np.zeros((3, 30, 30)), np.eye(30)
-    tensor[:, :28, :28] = 0.02 * symmetric(0, 3, 28) + np.diag(np.arange(28.0))
-    stir[28:, 28:] = [[0.8, -0.6], [0.6, 0.8]]
-
-    def stirring_pass(point, batch):
-        rotation, moved = tournament_pass(point, batch)
-        return rotation @ stir, moved + 2 * 0.6**2 / 30
-
-    monkeypatch.setattr(run, "tournament_pass", stirring_pass)
-    operators, state = Dense(tensor, 10**6), OptimizerState()
-    start = operators.at(np.eye(30), HFunction.power(2))
-    end = tournaments(operators, start, state, 10**6, passes=60, settled=2e-3, tied=True)
-    assert len(state.history) < 5 and end.gradient_norm < 1e-3 * start.gradient_norm
