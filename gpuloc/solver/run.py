@@ -47,7 +47,7 @@ def maximize(
     Args:
         start: gives the rotation of each start, by its number.
         ties: an operator that orients the orbitals that L leaves undetermined.
-        extra_start: gives a rotation that becomes one more start if it is higher than all have ended.
+        extra_start: gives a rotation that becomes one more start if it is above every end.
         order_and_sign: with it, a start that leads searches its soft subspaces for higher maxima.
     """
     rivals: list[Rival] | None = None
