@@ -1,6 +1,7 @@
 """From a State, a Result or a Wavefunction to its Analysis."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from gpuloc.analysis import (
@@ -87,7 +88,7 @@ def _describe(
     both = [(d, counted[d]) for d in densities] if densities and counted else None
     bound = ligands.ligands(mol, atoms, metals, both, minimal, skeleton)
     determinants = source.determinants
-    return Analysis(
+    analysis = Analysis(
         orbitals=orbitals,
         metals=ligands.flagged(metals, bound),
         names=skeleton.names,
@@ -101,4 +102,16 @@ def _describe(
         ligands=bound,
         residues=populations.residues(atoms, skeleton),
         magnetic_pairs=magnetic.pairs(integrals, *determinants, minimal) if determinants else (),
+    )
+    return analysis if source.spins_known else _without_spins(analysis)
+
+
+def _without_spins(analysis: Analysis) -> Analysis:
+    """The analysis without the numbers that need the spin density."""
+    return replace(
+        analysis,
+        atoms=tuple(replace(atom, spin=None) for atom in analysis.atoms),
+        residues=tuple(replace(residue, spin=None) for residue in analysis.residues),
+        ligands=tuple(replace(ligand, spin=None) for ligand in analysis.ligands),
+        metals=tuple(replace(metal, d_occupations=None) for metal in analysis.metals),
     )

@@ -68,13 +68,15 @@ class Determinant:
 class Source:
     """What there is to analyze; a density is None where the input doesn't determine it.
 
-    `determinants` holds the α and the β orbitals of a whole unrestricted state.
+    `determinants` holds the α and the β orbitals of a whole unrestricted state. Unless
+    `spins_known`, only the sum of the two densities is right, and their difference is a guess.
     """
 
     sets: list[OrbitalSet]
     densities: tuple[Density | None, Density | None]
     notes: list[str]
     determinants: tuple[Determinant, Determinant] | None = None
+    spins_known: bool = True
 
 
 def _host(array: Any) -> np.ndarray:
@@ -129,6 +131,13 @@ def _has_lost_density(occupations: np.ndarray, wfn: Wavefunction) -> bool:
     return not wfn.unrestricted and np.count_nonzero(np.rint(occupations) == 1) > abs(wfn.mol.spin)
 
 
+def _factor(amplitudes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """X with X Xᵀ = Σ w a aᵀ over the normalized columns a. Some weights may be negative."""
+    basis, triangle = np.linalg.qr(amplitudes / np.linalg.norm(amplitudes, axis=0).clip(1e-6))
+    values, axes = np.linalg.eigh((triangle * weights) @ triangle.T)
+    return basis @ (axes[:, values > 1e-6] * np.sqrt(values[values > 1e-6]))
+
+
 def _from_columns(
     wfn: Wavefunction,
     described: list[list[int]],
@@ -144,15 +153,21 @@ def _from_columns(
     mol, cores = wfn.mol, int(minimal.core.sum())
     sets, determinants, electrons = [], [], []
     densities: list[Density] = []
-    lost = False
+    lost, spins_known = False, True
     for spin, arrays in enumerate(wfn.spins()):
         (coeff, occ, energy), chosen = map(_host, arrays), described[spin]
         used = np.union1d(np.flatnonzero(occ > 1e-6), chosen).astype(int)
+        # The spin density's own orbitals are projected with the others, into the same IAOs.
+        vectors, filled = _columns(coeff, used), occ[used] > EMPTY
+        if wfn.spin_density is not None:
+            vectors = np.hstack([vectors, _host(wfn.spin_density[0])])
+            filled = np.pad(filled, (0, vectors.shape[1] - len(used)))
         try:
-            amplitudes = project(_columns(coeff, used), occ[used] > EMPTY)
+            amplitudes = project(vectors, filled)
         except InputError as error:
-            amplitudes = project(_columns(coeff, used), np.zeros(len(used), dtype=bool))
+            amplitudes = project(vectors, np.zeros_like(filled))
             notes.append(f"the shares are those of free atoms' orbitals, because {error}")
+        amplitudes, spin_amplitudes = np.hsplit(amplitudes, [len(used)])
         if chosen:
             sets.append(
                 OrbitalSet(
@@ -166,7 +181,7 @@ def _from_columns(
                 )
             )
         n = occ[used].clip(0)
-        mixed = np.isin(used, wfn.noncanonical[spin] if wfn.noncanonical else ())
+        mixed = np.isin(used, wfn.mixed[spin] if wfn.mixed else ())
         for block, natural in (pair for pair in blocks if pair[0].spin == spin):
             present = np.isin(block.indices, used)
             places = np.searchsorted(used, np.array(block.indices)[present])
@@ -185,8 +200,17 @@ def _from_columns(
         elif mol.spin:
             parts = [(n.clip(max=1), max(mol.nelec)), ((n - 1).clip(0), min(mol.nelec))]
             parts = parts if mol.spin > 0 else parts[::-1]
+            if wfn.spin_density is not None:
+                excess = _host(wfn.spin_density[1])
+                both = np.hstack([amplitudes, spin_amplitudes])
+                densities += [
+                    Density(_factor(both, np.r_[n, sign * excess] / 2), count - cores)
+                    for sign, count in zip((1, -1), mol.nelec, strict=True)
+                ]
+                continue
             if np.abs(n - np.rint(n)).max(initial=0) > 0.01:
-                notes.append("the spins are estimated from the fractional occupations")
+                spins_known = False
+                notes.append("natural orbitals don't tell the spin density, so no spin is given")
         else:
             parts = [(n / 2, mol.nelec[0])]
         # Weakly occupied natural orbitals lie partly outside the IAOs. They are scaled up, so that
@@ -218,6 +242,7 @@ def _from_columns(
         densities=(densities[0], densities[-1]),
         notes=notes,
         determinants=(determinants[0], determinants[1]) if whole else None,
+        spins_known=spins_known,
     )
 
 

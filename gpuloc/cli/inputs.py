@@ -39,8 +39,14 @@ def read(args: Namespace) -> list[Any]:
             _SCF_OPTIONS,
             f"an xyz or PDB structure, but {args.inputs[0]} has its own orbitals",
         )
-        frames = [io.load(path) for path in args.inputs]
+        frames = [io.load(path, virtuals=_uses_virtuals(args)) for path in args.inputs]
     return frames if args.structure is None else _named(frames, args.structure)
+
+
+def _uses_virtuals(args: Namespace) -> bool:
+    """Whether the job localizes a file's empty orbitals, or copies them to an output."""
+    occupied = (args.orbitals or "occupied").lower() in ("occupied", "valence")
+    return not occupied or any([args.occupation, args.output, args.show, args.active_space])
 
 
 def _refuse(args: Namespace, options: Sequence[str], scope: str) -> None:

@@ -84,7 +84,22 @@ def _natural_orbitals(cas: Any) -> Wavefunction:
     mol, spin = cas.mol, int(cas.nelecas[0] - cas.nelecas[1] + spins[0][2] - spins[-1][2])
     if mol.spin != spin:
         mol = mol.copy().set(spin=spin)
-    return with_spins(Wavefunction(mol, None, None, None, active=tuple(active)), sets)
+    density = _spin_density(cas, overlap, sets[0][0][:, active[0]]) if len(sets) == 1 else None
+    wfn = Wavefunction(mol, None, None, None, active=tuple(active), spin_density=density)
+    return with_spins(wfn, sets)
+
+
+def _spin_density(cas: Any, overlap: np.ndarray, active: np.ndarray) -> tuple[Any, Any] | None:
+    """As `Wavefunction.spin_density`. Some solvers, such as DMRG's, may give no spin density."""
+    if cas.nelecas[0] == cas.nelecas[1]:
+        return None
+    try:
+        alpha, beta = cas.make_rdm1s()
+    except (AttributeError, NotImplementedError):
+        return None
+    dual = overlap @ active
+    values, axes = np.linalg.eigh(dual.conj().T @ (alpha - beta) @ dual)
+    return active @ axes, values
 
 
 def _checked(mol: Any, coeff: Any, occ: Any, energy: Any, full: int) -> tuple[Any, Any, Any]:

@@ -109,12 +109,23 @@ def assemble(wfn: Wavefunction, groups: Sequence[Group], results: Sequence[Resul
         with beside(sets[spin][0]):
             coeff, occ, energy = (namespace(a).array(a) for a in sets[spin])
         sets[spin] = (coeff, occ, energy)
-    noncanonical = [set(columns) for columns in wfn.noncanonical or [()] * len(sets)]
-    for group in groups:
-        noncanonical[group.spin].update(group.indices)
-    wfn = replace(wfn, noncanonical=tuple(tuple(sorted(columns)) for columns in noncanonical))
+    wfn = replace(
+        wfn,
+        noncanonical=_with_groups(wfn.noncanonical or [()] * len(sets), groups),
+        mixed=_with_groups(wfn.mixed or [()] * len(sets), groups),
+    )
     return State(
         with_spins(wfn, sets), tuple(blocks), results[0].method, natural_occupations=tuple(natural)
+    )
+
+
+def _with_groups(
+    columns: Sequence[Sequence[int]], groups: Sequence[Group]
+) -> tuple[tuple[int, ...], ...]:
+    """Each spin's `columns`, with those of its groups added."""
+    return tuple(
+        tuple(sorted(set(own).union(*(group.indices for group in groups if group.spin == spin))))
+        for spin, own in enumerate(columns)
     )
 
 

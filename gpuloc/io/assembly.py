@@ -10,22 +10,26 @@ them: zeros, a count or the occupations.
 | Molden | The layouts of Dalton and TeraChem, and CFOUR's UHF, are tested only on imitations. |
 | fchk | Natural occupations that are stored as energies are recognized. |
 | wfx | The basis is the file's Cartesian primitives, uncontracted. Core densities are ignored. |
+| ORCA's JSON | It needs the basis set and the MO coefficients. ECPs give only their cores' sizes. |
 | PySCF | The SCF orbitals are read, or else the MCSCF ones. Strings are never evaluated. |
 """
 
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuloc.errors import InputError
 from gpuloc.io import cores, occupations, subsets
+from gpuloc.io.canonical import localized_columns
 from gpuloc.io.census import Census
 from gpuloc.io.contents import BOHR_PER_ANGSTROM, Contents, Orbitals, validate
 from gpuloc.io.dialects import Dialect, best_dialect
 from gpuloc.io.orthonormal import check_memory, tighten_all
+from gpuloc.io.rounding import explained_error
 from gpuloc.io.saving import MARK
 from gpuloc.io.shells import build_molecule
 from gpuloc.wavefunction import Wavefunction
@@ -68,8 +72,9 @@ def _resolve(readings: Iterable[Contents]) -> tuple[Contents, Dialect, list[Orbi
         # A reading that scores this badly would fail the full test, which is expensive.
         if failures and dialect.score > 0.01:
             continue
+        explained = partial(explained_error, contents, dialect)
         try:
-            return contents, dialect, *tighten_all(sets, dialect.overlap)
+            return contents, dialect, *tighten_all(sets, dialect.overlap, explained)
         except InputError as error:
             failures.append((dialect.score, str(error)))
     raise InputError(
@@ -123,7 +128,7 @@ def _whole_state(
     contents: Contents, dialect: Dialect, sets: list[Orbitals], census: Census
 ) -> _Electrons | None:
     """The state that these orbitals make, or None if some of its occupied ones are missing."""
-    gaps = not subsets.spans_basis(census, sets)
+    gaps = not subsets.spans_basis(contents, census, sets)
     only_beta = not sets[0].occ.size
     if only_beta or contents.electrons is not None or (gaps and subsets.lacks_cores(census)):
         return None
@@ -197,5 +202,7 @@ def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
     repairs = contents.repairs + dialect.repairs + found.repairs
     notes = repairs + notes + found.notes
     mixed = noncanonical if localized else ()
+    if not contents.literal and not any(noncanonical):
+        noncanonical = tuple(localized_columns(mol, dialect.overlap, found.sets, found.partial))
     marks = {"partial": found.partial, "noncanonical": noncanonical, "mixed": mixed}
     return wavefunction(mol, found.sets, contents.title, notes, **marks), repairs

@@ -1,7 +1,7 @@
 """What every reader returns: a text file's contents, before its conventions are known."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,11 @@ class Orbitals(NamedTuple):
         return Orbitals(self.coeff[:, columns], self.occ[columns], self.energy[columns])
 
 
+def needed_orbitals(occ: np.ndarray) -> int:
+    """How many leading orbitals describe the state: up to the last filled one, and one more."""
+    return min(len(occ), int(np.flatnonzero(occ).max(initial=len(occ) * (not occ.any()))) + 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """One reading of a file, that is, one way to interpret it.
@@ -57,6 +62,7 @@ class Contents:
         halved: whether the writer gives a closed shell occupations of 1; None if unknown.
         literal: gpuloc wrote the file, so nothing is left to infer.
         partial, localized: gpuloc's own marks that orbitals are missing, or were localized.
+        left_out: how many empty orbitals of the largest set were not read.
         repairs: how this reading departs from what the file declares.
     """
 
@@ -74,7 +80,15 @@ class Contents:
     literal: bool = False
     partial: bool = False
     localized: bool = False
+    left_out: int = 0
     repairs: tuple[str, ...] = ()
+
+
+def without_virtuals(contents: Contents) -> Contents:
+    """The same reading with only the `needed_orbitals` of each set."""
+    sets = tuple(each.take(slice(needed_orbitals(each.occ))) for each in contents.sets)
+    before, after = (max(len(each.occ) for each in group) for group in (contents.sets, sets))
+    return replace(contents, sets=sets, left_out=contents.left_out + before - after)
 
 
 def element_of(label: str) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpuloc.errors import InputError
-from gpuloc.io.contents import Contents, Orbitals, split_shells
+from gpuloc.io.contents import Contents, Orbitals, needed_orbitals, split_shells
 from gpuloc.io.parsing import Passage, Records, key_of, plain_title, split_at
 from gpuloc.io.text import PathLike, read_text
 
@@ -53,20 +53,23 @@ class _Fields:
         return self.records.need(name)
 
 
-def _orbitals(fields: _Fields, spin: str, functions: int, counts: tuple[int, ...]) -> Orbitals:
-    """One set, filled from the bottom with each of `counts` electrons."""
+def _orbitals(
+    fields: _Fields, spin: str, functions: int, counts: tuple[int, ...], virtuals: bool
+) -> tuple[Orbitals, int]:
+    """One set, filled from the bottom with each of `counts` electrons, and its size in the file."""
     name = f"{spin} MO coefficients"
-    values, energy = fields.reals(name), fields.reals(f"{spin} Orbital Energies")
+    record, total = fields.place(name), fields.sizes[key_of(name)]
+    energy = fields.reals(f"{spin} Orbital Energies")
     size = len(energy)
-    if size > functions or len(values) in (2 * size * functions, 4 * size * functions) != (0, 0):
-        raise fields.place(name).error("complex or GHF orbitals can't be localized")
-    if len(values) != size * functions and size == functions and len(values) % functions == 0:
+    if size > functions or total in (2 * size * functions, 4 * size * functions) != (0, 0):
+        raise record.error("complex or GHF orbitals can't be localized")
+    if total != size * functions and size == functions and total % functions == 0:
         # With linear dependencies, some programs pad the energies but not the orbitals.
-        size = min(size, len(values) // functions)
+        size = min(size, total // functions)
         energy = energy[:size]
-    if len(values) != size * functions:
-        raise fields.place(name).error(
-            f"{len(values)} coefficients don't make {size} orbitals of {functions} functions"
+    if total != size * functions:
+        raise record.error(
+            f"{total} coefficients don't make {size} orbitals of {functions} functions"
         )
     if f"{spin} Orbital Occupations" in fields:
         occ = fields.records.need(f"{spin} Orbital Occupations").numbers(size, "the occupations")
@@ -76,10 +79,13 @@ def _orbitals(fields: _Fields, spin: str, functions: int, counts: tuple[int, ...
         raise fields.place(name).error(f"{size} orbitals can't hold {max(counts)} electrons")
     else:
         occ = np.sum([np.arange(size) < count for count in counts], axis=0, dtype=float)
-    return Orbitals(values.reshape(size, functions).T, occ, energy)
+    if virtuals or (kept := needed_orbitals(occ)) == size or occ is energy:
+        return Orbitals(fields.reals(name).reshape(size, functions).T, occ, energy), size
+    values = record.first_numbers(kept * functions, total, repr(name))
+    return Orbitals(values.reshape(kept, functions).T, occ[:kept], energy[:kept]), size
 
 
-def read(path: PathLike) -> Iterator[Contents]:
+def read(path: PathLike, virtuals: bool = True) -> Iterator[Contents]:
     text = read_text(path)
     opening = re.split(r"(?im)^[ \t]*(?:number of|charge +i)", text[:2000], maxsplit=1)[0]
     *title, job = [line for line in opening.split("\n") if line.strip()] or [""]
@@ -104,16 +110,17 @@ def read(path: PathLike) -> Iterator[Contents]:
 
     alpha, beta = (fields.integer(f"Number of {spin} electrons") for spin in ("alpha", "beta"))
     unrestricted = "Beta MO coefficients" in fields or "Beta Orbital Energies" in fields
-    if unrestricted:
-        sets = [_orbitals(fields, "Alpha", functions, (alpha,))]
-        sets.append(_orbitals(fields, "Beta", functions, (beta,)))
-    else:
-        sets = [_orbitals(fields, "Alpha", functions, (alpha, beta))]
-        if beta and re.match(r"\s*\S+\s+u", job, re.I) and sets[0].occ is not sets[0].energy:
-            raise InputError(
-                "at the end of the file: an unrestricted job with no 'Beta MO coefficients'; "
-                "is the file cut off?"
-            )
+    spins = {"Alpha": (alpha,), "Beta": (beta,)} if unrestricted else {"Alpha": (alpha, beta)}
+    sets, sizes = zip(
+        *(_orbitals(fields, spin, functions, counts, virtuals) for spin, counts in spins.items()),
+        strict=True,
+    )
+    says_unrestricted = re.match(r"\s*\S+\s+u", job, re.I)
+    if says_unrestricted and not unrestricted and beta and sets[0].occ is not sets[0].energy:
+        raise InputError(
+            "at the end of the file: an unrestricted job with no 'Beta MO coefficients'; "
+            "is the file cut off?"
+        )
 
     elements = fields.integers("Atomic numbers")
     charges = fields.reals("Nuclear charges") if "Nuclear charges" in fields else elements
@@ -132,5 +139,6 @@ def read(path: PathLike) -> Iterator[Contents]:
         literal="gpuloc format version" in fields and "Charge" in fields,
         partial="gpuloc partial" in fields,
         localized="gpuloc localized" in fields,
+        left_out=max(sizes) - max(len(each.occ) for each in sets),
         repairs=("read the last of the file's several sets of orbitals",) * fields.repeated,
     )

@@ -94,6 +94,8 @@ def write(file: BinaryIO, contents: Contents, labels: list[list[str]] | None) ->
     _integer(file, "Number of beta electrons", electrons - alpha)
     _integer(file, "Number of basis functions", len(sets[0].coeff))
     _integer(file, "Number of independent functions", max(len(each.occ) for each in sets))
+    # Jmol knows the format by this record.
+    _integer(file, "Number of point charges in /Mol/", 0)
     _integer(file, "gpuloc format version", _VERSION)
     for name, mark in (("partial", contents.partial), ("localized", contents.localized)):
         if mark:

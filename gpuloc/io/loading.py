@@ -2,6 +2,7 @@
 
 import importlib
 import warnings
+from contextlib import suppress
 
 from gpuloc.errors import GpulocWarning, InputError, MemoryLimitError
 from gpuloc.io.detect import sniff
@@ -9,12 +10,16 @@ from gpuloc.io.text import PathLike, expanded_size
 from gpuloc.wavefunction import Wavefunction
 
 
-def load(path: PathLike) -> Wavefunction:
+def load(path: PathLike, *, virtuals: bool = True) -> Wavefunction:
     """Read a molecule and its orbitals, in PySCF's conventions.
 
-    The file is Molden, fchk, mkl, wfx, mwfn or a PySCF checkpoint, gzipped or not; its content
-    tells which. The orbitals keep the file's order, and are orthonormal. Each repair that the
-    file needed is a `GpulocWarning`, and is among the result's `notes`.
+    The file is Molden, fchk, mkl, wfx, mwfn, ORCA's JSON or a PySCF checkpoint, gzipped or not;
+    its content tells which. The orbitals keep the file's order, and are orthonormal. Each repair
+    that the file needed is a `GpulocWarning`, and is among the result's `notes`.
+
+    Args:
+        virtuals: if false, the empty orbitals after the first may be left out, unread and
+            unchecked. That is much faster for a protein.
 
     Raises:
         InputError: the file is cut off, damaged or ambiguous, or no known dialect makes its
@@ -22,7 +27,7 @@ def load(path: PathLike) -> Wavefunction:
         MemoryLimitError: the file is too large for the free memory.
     """
     # Imported here, since PySCF takes most of a second to load.
-    from gpuloc.io import assembly, checkpoint, orthonormal
+    from gpuloc.io import checkpoint, orthonormal
 
     name = sniff(path)
     try:
@@ -33,7 +38,7 @@ def load(path: PathLike) -> Wavefunction:
             orthonormal.require(size if name == "pyscf" else 3 * size, "its contents")
         if name == "pyscf":
             return checkpoint.read(path)
-        wfn, repairs = assembly.assemble(importlib.import_module(f"gpuloc.io.{name}").read(path))
+        wfn, repairs = _assembled(name, path, virtuals)
     except (InputError, MemoryLimitError) as error:
         if str(error).startswith(f"{path}: "):
             raise
@@ -41,3 +46,18 @@ def load(path: PathLike) -> Wavefunction:
     for repair in repairs:
         warnings.warn(repair, GpulocWarning, stacklevel=2)
     return wfn
+
+
+def _assembled(name: str, path: PathLike, virtuals: bool) -> tuple[Wavefunction, tuple[str, ...]]:
+    from gpuloc.io.assembly import assemble
+    from gpuloc.io.contents import without_virtuals
+
+    read = importlib.import_module(f"gpuloc.io.{name}").read
+    if not virtuals:
+        # A file that is damaged, oddly ordered or only part of a state is judged on all it holds.
+        with suppress(InputError):
+            readings = read(path, virtuals=False) if name in ("molden", "fchk") else read(path)
+            wfn, repairs = assemble(map(without_virtuals, readings))
+            if not wfn.partial:
+                return wfn, repairs
+    return assemble(read(path))

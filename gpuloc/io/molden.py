@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gpuloc.errors import InputError
 from gpuloc.io.contents import BOHR_PER_ANGSTROM, LETTERS, Contents, Shell, element_of
 from gpuloc.io.cores import usual_cores
 from gpuloc.io.molden_orbitals import OrbitalSection
+from gpuloc.io.molden_writer import FORMAT
 from gpuloc.io.occupations import is_whole
 from gpuloc.io.parsing import Passage, key_of, plain_title, quoted
 from gpuloc.io.text import PathLike, read_chunks
@@ -20,9 +22,10 @@ _HEADING = re.compile(r"[ \t]*\[([^\]\n]{1,60})\]([^\n]*)")
 _FORMULA = re.compile(r"[ \t]*\[[A-Za-z][^\]]*[\d(]|[^\]]*\]\d*[-+]")
 _GHOST = re.compile(r"^(?:ghost|gh|bq|x(?!e))[-_:]?|^@|[-_](?:ghost|bq)$|:$", re.IGNORECASE)
 _STAMP = re.compile(
-    r"made by gpuloc \S+ charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})"
+    r"made by gpuloc \S+(?: format \[(?P<format>\d{1,9})\])? charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})"
     r"( partial)?( localized)?"
 )
+_OWN_TITLE = re.compile(r" title \[(.*)\]")
 _KEPT = {
     *("molden format", "title", "atoms", "gto", "core", "pseudo", "nval", "program", "cell"),
     "molpro variables",
@@ -33,10 +36,10 @@ _FIRST_BETA = re.compile(r"(?im)^[ \t]*sym=.*\n\s*ene=.*\n\s*spin=[ \t]*beta\b")
 Sections = dict[str, list[Passage]]
 
 
-def _scan(path: PathLike) -> tuple[Sections, OrbitalSection]:
+def _scan(path: PathLike, virtuals: bool) -> tuple[Sections, OrbitalSection]:
     """Each section's text, from the rest of its heading's line on, and the orbitals."""
     pieces: dict[str, list[tuple[int, list[str]]]] = {}
-    orbitals, name, line = OrbitalSection(), "", 1
+    orbitals, name, line = OrbitalSection(virtuals), "", 1
     for chunk in read_chunks(path):
         headings, bracket = [], chunk.find("[")
         while bracket >= 0:
@@ -118,7 +121,8 @@ def _declare_cores(
     sections: Sections, index: dict[int, int], elements: np.ndarray, charges: np.ndarray
 ) -> None:
     """Apply [Core] (who: core), [Pseudo] (name, index, charge) and [Nval] (element, charge)."""
-    for name in ("core", "pseudo", "nval"):
+    # [Nval] speaks of whole elements, so the sections that name single atoms overrule it.
+    for name in ("nval", "core", "pseudo"):
         for line in (line for section in sections.get(name, []) for line in section.lines()):
             words = line.text.replace(":", " ").split()
             if len(words) != (3 if name == "pseudo" else 2):
@@ -195,9 +199,9 @@ def _with_molpro_state(contents: Contents, sections: Sections) -> Contents:
     return replace(contents, spin=spin) if natural else contents
 
 
-def read(path: PathLike) -> Iterator[Contents]:
+def read(path: PathLike, virtuals: bool = True) -> Iterator[Contents]:
     """The reading that the file declares, and then the other possible readings."""
-    sections, section = _scan(path)
+    sections, section = _scan(path, virtuals)
     if "sto" in sections and "gto" not in sections:
         raise sections["sto"][0].error("Slater-type orbitals can't be read, only Gaussian ones")
     if "cell" in sections:
@@ -225,13 +229,18 @@ def read(path: PathLike) -> Iterator[Contents]:
         (),
         section.sets(rows),
         title=title,
+        left_out=section.left_out,
         halved=False if "orca_2mkl" in title.lower() else halving or None,
     )
     contents = _with_molpro_state(contents, sections)
     if stamp := _STAMP.search(key_of(preamble)):
-        charge, spin, count = map(int, stamp.groups()[:3])
-        contents = replace(contents, partial=bool(stamp[4]), localized=bool(stamp[5]))
-        if (found := sum(len(each.occ) for each in contents.sets)) < count:
+        if int(stamp["format"] or 1) > FORMAT:
+            raise InputError(f"a later gpuloc wrote this file, in format {stamp['format']}")
+        charge, spin, count = map(int, stamp.groups()[1:4])
+        contents = replace(contents, partial=bool(stamp[5]), localized=bool(stamp[6]))
+        if own_title := _OWN_TITLE.search(preamble):
+            contents = replace(contents, title=plain_title(unquote(own_title[1])))
+        if (found := section.count) < count:
             raise section.last.error(f"the file is cut off after {found} of {count} orbitals")
         if found == count:  # A file with more orbitals has been edited.
             contents = replace(contents, charge=charge, spin=spin, literal=True)

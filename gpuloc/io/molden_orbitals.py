@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpuloc.io.contents import Orbitals
+from gpuloc.io.contents import Orbitals, needed_orbitals
 from gpuloc.io.orthonormal import check_memory
 from gpuloc.io.parsing import Passage, quoted
 
@@ -20,6 +20,11 @@ class _Orbital:
     # Zero-based; None when the values fill the first rows in order, as they mostly do.
     rows: np.ndarray | None = None
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    skipped: bool = False
+
+    @property
+    def empty(self) -> bool:
+        return "occ" in self.fields and self.fields["occ"].number("Occup=") == 0
 
     @property
     def length(self) -> int:
@@ -64,9 +69,18 @@ class _Orbital:
 
 
 class OrbitalSection:
-    """A parser that takes the section in whole lines. Call `finish` and `sets` at the end."""
+    """A parser that takes the section in whole lines. Call `finish` and `sets` at the end.
 
-    def __init__(self) -> None:
+    Without `virtuals`, an empty orbital that follows another is not parsed. The file's last one
+    always is, since it shows whether the file is whole.
+
+    Attributes:
+        count: how many orbitals the section has.
+        left_out: how many of the largest set's are not among `sets`.
+    """
+
+    def __init__(self, virtuals: bool = True) -> None:
+        self._virtuals, self.count, self.left_out = virtuals, 0, 0
         self._orbitals: list[_Orbital] = []
         self.last = Passage("", 1)
 
@@ -102,8 +116,12 @@ class OrbitalSection:
         key = name[:3].lower()
         current = self._orbitals[-1] if self._orbitals else None
         if current is None or current.text or key in current.fields:
-            if current:
+            last_two = self._orbitals[-2:]
+            if not self._virtuals and len(last_two) == 2 and all(o.empty for o in last_two):
+                last_two[1].text, last_two[1].skipped = [], True
+            elif current:
                 current.parse()
+            self.count += 1
             self._orbitals.append(current := _Orbital(value))
         current.fields[key] = value
 
@@ -113,7 +131,7 @@ class OrbitalSection:
             self._orbitals[-1].parse()
         if not any(len(orbital.values) for orbital in self._orbitals):
             raise self.last.error("the [MO] section has no coefficients; is the file cut off?")
-        *earlier, final = self._orbitals
+        *earlier, final = (orbital for orbital in self._orbitals if not orbital.skipped)
         for orbital in self._orbitals:
             if "occ" not in orbital.fields:
                 hint = "; is the file cut off?" if orbital is final else ""
@@ -136,20 +154,26 @@ class OrbitalSection:
 
     def sets(self, rows: int) -> tuple[Orbitals, ...]:
         """One set, or α and β, with `rows` rows each."""
-        check_memory(rows, len(self._orbitals))
-        sets = []
+        check_memory(rows, sum(not orbital.skipped for orbital in self._orbitals))
+        sets, listed = [], []
         for beta in (False, True):
             chosen = [orbital for orbital in self._orbitals if orbital.is_beta() == beta]
+            occ = np.array([orbital.fields["occ"].number("Occup=") for orbital in chosen])
+            listed.append(len(chosen))
+            chosen = chosen if self._virtuals else chosen[: needed_orbitals(occ)]
+            if any(orbital.skipped for orbital in chosen):
+                raise self.last.error("empty orbitals come before filled ones")
             coeff = np.zeros((rows, len(chosen)), order="F")
             for column, orbital in zip(coeff.T, chosen, strict=True):
                 where = slice(len(orbital.values)) if orbital.rows is None else orbital.rows
                 column[where] = orbital.values
-            occ = np.array([orbital.fields["occ"].number("Occup=") for orbital in chosen])
-            sets.append(Orbitals(coeff, occ, np.array([orbital.energy() for orbital in chosen])))
+            energy = np.array([orbital.energy() for orbital in chosen])
+            sets.append(Orbitals(coeff, occ[: len(chosen)], energy))
+        self.left_out = max(listed) - max(len(each.occ) for each in sets)
         self._orbitals = []
         alpha, beta_set = sets
         if not beta_set.occ.size:
             return (alpha,)
-        if (alpha.occ == 0).any() and len(alpha.occ) > len(beta_set.occ) and beta_set.occ.all():
+        if (alpha.occ == 0).any() and listed[0] > listed[1] and beta_set.occ.all():
             raise self.last.error("the file is cut off: the β orbitals stop among the occupied")
         return alpha, beta_set

@@ -1,6 +1,12 @@
-"""Molden files in the standard dialect, laid out so that PySCF and IOData read them too."""
+"""Molden files in the standard dialect, laid out so that each common viewer reads them rightly.
+
+IboView needs a bracket in the line after the first, and takes any [Title] section for a sign of
+Turbomole's dialect. Multiwfn takes "orca" or "cfour" anywhere in the header for a sign of theirs.
+So the title stands in gpuloc's own line, with such words in percent-encoding.
+"""
 
 import itertools
+import re
 from typing import BinaryIO
 
 import numpy as np
@@ -10,23 +16,46 @@ from gpuloc.extras import VERSION
 from gpuloc.io.contents import LETTERS, Contents
 from gpuloc.io.digits import scientific
 
+FORMAT = 2
+# What readers take for a section, a field, or the name of a program with its own dialect.
+_TELLING = re.compile(
+    r"[][%=]|o(?=rca)|c(?=four|p2k|rystal)|t(?=urbomole|m2molden|erachem)|m(?=ol(pro|cas|den2)|rcc)"
+    r"|x(?=tb)|n(?=wchem)|p(?=si4)|d(?=alton)|b(?=df)",
+    re.IGNORECASE,
+)
+
+
+def _stamp(contents: Contents) -> str:
+    count = sum(len(each.occ) for each in contents.sets)
+    title = _TELLING.sub(lambda found: f"%{ord(found[0]):02X}", contents.title)
+    return (
+        f"made by gpuloc {VERSION} format [{FORMAT}] "
+        f"charge {contents.charge} spin {contents.spin} orbitals {count}"
+        f"{' partial' * contents.partial}{' localized' * contents.localized}"
+        + f" title [{title}]"
+        * bool(title)
+    )
+
+
+def _valence_section(elements: np.ndarray, charges: np.ndarray) -> list[str]:
+    """Multiwfn's [Nval], for each element whose real atoms all have the same ECP."""
+    entries = []
+    for element in np.unique(elements):
+        own = np.unique(charges[(elements == element) & (charges > 0)])
+        if len(own) == 1 and own[0] < element:
+            entries.append(f"{ELEMENTS[element]} {own[0]}")
+    return ["[Nval]", *entries] if entries else []
+
 
 def _header(contents: Contents) -> list[str]:
-    count = sum(len(each.occ) for each in contents.sets)
-    lines = [
-        "[Molden Format]",
-        f"made by gpuloc {VERSION} "
-        f"charge {contents.charge} spin {contents.spin} orbitals {count}"
-        f"{' partial' * contents.partial}{' localized' * contents.localized}",
-    ]
-    if contents.title:
-        lines += ["[Title]", " " + contents.title.replace("[", "(").replace("]", ")")]
-    lines.append("[Atoms] AU")
     # IOData knows no name for a centre without an element, so that becomes a ghost hydrogen.
     elements = np.maximum(contents.elements, 1)
+    lines = ["[Molden Format]", _stamp(contents), "[Atoms] AU"]
     atoms = zip(elements, contents.charges, contents.coords, strict=True)
     for index, (element, charge, (x, y, z)) in enumerate(atoms, 1):
-        lines.append(f"{ELEMENTS[element]:2} {index:5} {charge:3} {x:21.14f} {y:21.14f} {z:21.14f}")
+        number = element if charge else 0
+        lines.append(f"{ELEMENTS[element]:2} {index:5} {number:3} {x:21.14f} {y:21.14f} {z:21.14f}")
+    lines += _valence_section(elements, contents.charges)
     lines.append("[GTO]")
     for atom, shells in itertools.groupby(contents.shells, lambda shell: shell.atom):
         lines.append(f"{atom + 1:4} 0")

@@ -1,9 +1,12 @@
 """The test that every loaded file must pass, CᵀSC = 1, and the removal of print rounding.
 
-A file is refused if an element of CᵀSC − 1 exceeds 5·10⁻⁴, which covers four printed decimals.
-Orbitals with large coefficients are allowed up to 0.05. Smaller errors are removed by Gram–Schmidt,
-from the most occupied orbital down.
+A file is refused if an element of CᵀSC − 1 exceeds both 5·10⁻⁴ and what its digits explain, which
+`rounding.py` estimates. Orbitals with large coefficients are allowed up to 0.05. Smaller errors are
+removed by Gram–Schmidt, from the most occupied orbital down.
 """
+
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -37,11 +40,14 @@ def leniency(coeff: np.ndarray) -> np.ndarray:
     return np.clip(np.sqrt(np.einsum("pi,pi->i", coeff, coeff)), 1, 300)
 
 
-def tighten(orbitals: Orbitals, overlap: np.ndarray, spin: str = "") -> tuple[Orbitals, float]:
+def tighten(
+    orbitals: Orbitals, overlap: np.ndarray, spin: str = "", explained: Callable[[], float] = float
+) -> tuple[Orbitals, float]:
     """The orbitals made orthonormal, and the largest |CᵀSC − 1| that they had.
 
     Raises `InputError` if print rounding can't explain it. Gram–Schmidt runs from the most
     occupied orbital down, so the occupied space takes in nothing from the virtual one.
+    `explained` gives the error that the file's digits account for, and is called only at need.
     """
     coeff = orbitals.coeff
     if not coeff.size:
@@ -53,7 +59,10 @@ def tighten(orbitals: Orbitals, overlap: np.ndarray, spin: str = "") -> tuple[Or
     if deviation <= _EXACT:
         return orbitals, deviation
     scale = leniency(coeff)
-    error /= np.minimum(TOLERANCE * np.outer(scale, scale), _HOPELESS)
+    allowed = TOLERANCE * np.outer(scale, scale)
+    if deviation < _HOPELESS and (error > allowed).any():
+        allowed *= max(1.0, explained() / TOLERANCE)
+    error /= np.minimum(allowed, _HOPELESS, out=allowed)
     i, j = sorted(np.unravel_index(error.argmax(), error.shape))
     order = np.lexsort((scale.round(), -orbitals.occ.round(2)))
     if error[i, j] <= 1:
@@ -70,11 +79,12 @@ def tighten(orbitals: Orbitals, overlap: np.ndarray, spin: str = "") -> tuple[Or
 
 
 def tighten_all(
-    sets: list[Orbitals], overlap: np.ndarray
+    sets: list[Orbitals], overlap: np.ndarray, explained: Callable[[], float] = float
 ) -> tuple[list[Orbitals], tuple[str, ...]]:
     """`tighten` for each spin, with a note if the change is large enough to report."""
     names = ("α ", "β ") if len(sets) == 2 else ("",)
-    results = [tighten(each, overlap, name) for each, name in zip(sets, names, strict=True)]
+    once = cache(explained)
+    results = [tighten(each, overlap, name, once) for each, name in zip(sets, names, strict=True)]
     worst = max(deviation for _, deviation in results)
     note = f"re-orthonormalized the orbitals, which print rounding had left off by {worst:.0e}"
     return [each for each, _ in results], (note,) if worst > 1e-5 else ()

@@ -1,20 +1,38 @@
 """Numbers as Fortran programs print them, and errors that name their line."""
 
+import ctypes
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuloc.device import compiler
 from gpuloc.errors import InputError
 
 _SLICE = 2**22
+# A shorter text isn't worth the call of the compiled reader.
+_LONG = 2**12
 # Fortran drops the E before a three-digit exponent, and fills a field to its edge.
 _BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})(?![\d.])")
 _FUSED = re.compile(r"(?<=[\d.])-(?=[\d.])")
 
 
+def _convert_compiled(text: str) -> np.ndarray | None:
+    """The numbers, or None if there is no compiler or the text is not of the plainest kind."""
+    if (library := compiler.host_library("io/parsing")) is None:
+        return None
+    out = np.empty(len(text) // 2 + 1)
+    library.read_numbers.restype = ctypes.c_int64
+    count = library.read_numbers(
+        text.encode(errors="replace"), ctypes.c_void_p(out.ctypes.data), ctypes.c_int64(len(out))
+    )
+    return None if count < 0 else out[:count]
+
+
 def _convert(text: str) -> np.ndarray:
+    if len(text) > _LONG and (values := _convert_compiled(text)) is not None:
+        return values
     if "D" in text or "d" in text:
         text = text.replace("D", "E").replace("d", "E")
     try:
@@ -67,6 +85,12 @@ class Passage(NamedTuple):
             hint = "; is the file cut off?" if len(values) < count else ""
             raise self.error(f"{what or 'the line'} has {len(values)} numbers, not {count}{hint}")
         return values
+
+    def first_numbers(self, count: int, total: int, what: str) -> np.ndarray:
+        """The first `count` of its `total` numbers. If lines are alike, the rest go unparsed."""
+        stop = self.text.find("\n", len(self.text) * count // max(total, 1) + _LONG) + 1
+        values = self.holding(self.text[:stop]).numbers()
+        return (values if len(values) >= count else self.numbers(total, what))[:count]
 
     def _numbers_by_line(self) -> np.ndarray:
         values = [np.empty(0)]

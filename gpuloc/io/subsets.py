@@ -23,9 +23,9 @@ def largest_charge(atoms: int | np.integer, *, open_ended: bool) -> float:
     return 4 + atoms / 20 if open_ended else 8 + atoms / 10
 
 
-def spans_basis(census: Census, sets: list[Orbitals]) -> bool:
-    """Whether there are as many orbitals as spherical basis functions, so that none is left out."""
-    return max(len(each.occ) for each in sets) >= census.mol.nao_nr(cart=False)
+def spans_basis(contents: Contents, census: Census, sets: list[Orbitals]) -> bool:
+    """Whether there are as many orbitals as spherical basis functions, so that none is missing."""
+    return max(len(each.occ) for each in sets) + contents.left_out >= census.mol.nao_nr(cart=False)
 
 
 def lacks_cores(census: Census) -> bool:
@@ -81,7 +81,7 @@ def looks_cut(contents: Contents, census: Census, sets: list[Orbitals], *, raw: 
     if contents.halved is False:
         return True
     if not first.occ.all():
-        return not spans_basis(census, sets)
+        return not spans_basis(contents, census, sets)
     atoms = np.count_nonzero(census.declared)
     return bool(
         census.declared.sum() - 2 * first.occ.sum() > largest_charge(atoms, open_ended=True)

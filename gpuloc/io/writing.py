@@ -10,7 +10,7 @@ The suffix chooses the format: `.molden`, `.mold`, `.mld`, `molden.input` or `mo
 | order of orbitals | unchanged | by falling occupation |
 | nα < nβ | unchanged | the spins are swapped, with a warning |
 | functions | Cartesian to g, pure to h (PySCF stops at g) | to l = 7 |
-| cores and ghosts | reduced charges in `[Atoms]`, and `[Core]` | `Nuclear charges` |
+| cores and ghosts | `[Core]` and `[Nval]`; a ghost's atomic number is 0 | `Nuclear charges` |
 | fractional occupations | `Occup=` | a record that only gpuloc reads, with a warning |
 | version | the line `made by gpuloc …` | the record `gpuloc format version` |
 
