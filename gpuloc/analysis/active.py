@@ -18,6 +18,7 @@ from pyscf.data.elements import ELEMENTS
 from gpuloc.analysis import dshell
 from gpuloc.analysis.records import MAGNETIC, SHAPES, ActiveSpace
 from gpuloc.analysis.skeleton import Skeleton
+from gpuloc.analysis.sources import EMPTY
 from gpuloc.atoms import iao
 from gpuloc.atoms.minimal import Reference, cross_overlap, reference
 from gpuloc.device import to_host
@@ -60,9 +61,12 @@ def _chosen_shells(skeleton: Skeleton, minimal: Reference, around: Any) -> dict[
     return {atom: shells[atom] for atom in sorted(chosen)}
 
 
-def _split(wfn: Wavefunction, overlap: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The (nao, k) closed, open and empty orbitals, and a matrix (nao, nao) that orders orbitals.
+def _split(
+    wfn: Wavefunction, overlap: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The closed, open and empty orbitals, those that define the IAOs, and a matrix to order by.
 
+    A weakly occupied natural orbital can lie outside the minimal basis, and defines no IAO.
     That matrix has the orbitals' energies on its diagonal. If they or the virtual orbitals are
     missing, it is the core Hamiltonian.
     """
@@ -85,7 +89,8 @@ def _split(wfn: Wavefunction, overlap: np.ndarray) -> tuple[list[np.ndarray], np
     closed = min(np.count_nonzero(n > 1 + MAGNETIC), min(wfn.mol.nelec))
     used = max(np.count_nonzero(n >= 1 - MAGNETIC), max(wfn.mol.nelec))
     fock = np.sum(focks, axis=0) if focks else scf.hf.get_hcore(wfn.mol)
-    return np.split(natural, [closed, used], axis=1), fock
+    filled = max(np.count_nonzero(n > EMPTY), max(wfn.mol.nelec))
+    return np.split(natural, [closed, used], axis=1), natural[:, :filled], fock
 
 
 def _aligned(overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,8 +140,8 @@ def build(wfn: Wavefunction, around: Any, double_shell: bool) -> ActiveSpace:
     skeleton, minimal = Skeleton(mol, wfn.sites), reference(mol)
     shells = _chosen_shells(skeleton, minimal, around)
     overlap = mol.intor_symmetric("int1e_ovlp")
-    spaces, fock = _split(wfn, overlap)
-    iaos = overlap @ iao.build(mol, np.hstack(spaces[:2]), overlap).coeff
+    spaces, filled, fock = _split(wfn, overlap)
+    iaos = overlap @ iao.build(mol, filled, overlap).coeff
     turn, names = _targets(skeleton, minimal, shells)
     targets = iaos[:, np.concatenate(list(shells.values()))] @ turn
 

@@ -1,5 +1,6 @@
 """From a State, a Result or a Wavefunction to its Analysis."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -16,11 +17,12 @@ from gpuloc.analysis import (
 from gpuloc.analysis.amplitudes import Projector
 from gpuloc.analysis.classify import Classifier
 from gpuloc.analysis.integrals import Integrals
+from gpuloc.analysis.misleading import misleading_orbitals
 from gpuloc.analysis.report import Analysis
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.atoms.minimal import reference
 from gpuloc.device import Device, select
-from gpuloc.errors import DeviceError, InputError
+from gpuloc.errors import DeviceError, GpulocWarning, InputError
 from gpuloc.io.saving import saved_method
 from gpuloc.result import Result
 from gpuloc.wavefunction import Wavefunction
@@ -103,6 +105,9 @@ def _describe(
         residues=populations.residues(atoms, skeleton),
         magnetic_pairs=magnetic.pairs(integrals, *determinants, minimal) if determinants else (),
     )
+    for sentence in misleading_orbitals(analysis):
+        warnings.warn(sentence, GpulocWarning, stacklevel=4)
+        analysis = replace(analysis, notes=(*analysis.notes, sentence))
     return analysis if source.spins_known else _without_spins(analysis)
 
 

@@ -5,8 +5,13 @@ rest, and the spin's electrons go to the most occupied of all these fragment orb
 effective-oxidation-state rule. It needs the occupied space only, so the answer is the same for
 every functional, selection and region.
 
-Two rules are added. As in IUPAC's ionic approximation, a very covalent bond goes to the more
-electronegative partner. And two metals that hold one orbital about equally share its electron.
+Occupation alone misjudges very covalent bonds, so IUPAC's ionic approximation overrules it. Each
+partly filled orbital of a metal shares one electron with exactly one orbital of the rest, its
+partner, which the density matrix gives. If that partner is a lone pair or a bond of the ligands,
+the electron is theirs, since they are the more electronegative. If it is antibonding in them, as
+the π* of CO is, it only accepts back-donation, and occupation decides.
+
+Equal metals, or equal ligands, that have the same claim to an electron share it.
 """
 
 from dataclasses import dataclass
@@ -22,17 +27,10 @@ _TIE = 0.05  # Metals' orbitals this near in occupation share the last electrons
 _SHARED = 0.25  # So do two that are this near, if the density matrix couples them by as much.
 _DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given to a metal.
 
-# A donor orbital on N, O, S, Se or a halogen keeps its electron against a metal orbital that is
-# up to this much fuller. Uranyl needs 0.1. A metal's own electron is 0.4 or more ahead even of an
-# oxyl radical's hole.
-_IONIC = 0.3
-_ELECTRONEGATIVE = (7, 8, 9, 16, 17, 34, 35, 53)
-# Below this overlap population an orbital is antibonding within its ligand, as the π* of NO is.
-# It then accepts electrons rather than gives them, and gets no such preference.
-_ANTIBONDING = -0.06
-# An orbital with this weight on such atoms is a lone pair, unless it is antibonding among them.
-# Hyperconjugation alone takes a thiolate's π pair below the limit above.
-_LONE_PAIR = 0.85
+# A metal's orbital that is fuller than this is its own, whatever its partner: it makes no bond.
+NONBONDING = 0.85
+# Below this overlap population a partner is antibonding within its ligands.
+_ANTIBONDING = -0.13
 
 
 class Shell(NamedTuple):
@@ -55,7 +53,7 @@ class Levels:
 
     Attributes:
         occupation: (k,) from 0 to 1.
-        favoured: (k,) whether the ionic approximation favours it.
+        ionic: (k,) whether it is a metal's, and its partner a lone pair or a bond of the ligands.
         fragment: (k,) as in `Skeleton.fragments`.
         l: (k,) a metal orbital's leading angular momentum, and −1 for a ligand's.
         electrons: (k,) how many each is given.
@@ -64,12 +62,17 @@ class Levels:
     """
 
     occupation: np.ndarray
-    favoured: np.ndarray
+    ionic: np.ndarray
     fragment: np.ndarray
     l: np.ndarray
     electrons: np.ndarray
     shells: dict[int, Shell]
     shared: list[set[int]]
+
+    @property
+    def emptied(self) -> np.ndarray:
+        """(k,) whether the ionic approximation gives the orbital's electron to the ligands."""
+        return self.ionic & (self.occupation < NONBONDING)
 
     def count(self, fragment: int, l: int | None = None) -> float:
         return float(self.electrons[(self.fragment == fragment) & (l is None or self.l == l)].sum())
@@ -80,10 +83,10 @@ class Levels:
         """The least occupation that an electron gives up in leaving `fragment`, and in joining it.
 
         It goes to or comes from the fragment `other`, or by default any. A gap is negative where
-        the ionic approximation overruled the occupations. `favour` is added to the occupations
-        of the orbitals that it favours.
+        the ionic approximation overruled the occupations. `favour` is taken off the occupations
+        of the metals' orbitals that it empties.
         """
-        own, n = self.fragment == fragment, self.occupation + favour * self.favoured
+        own, n = self.fragment == fragment, self.occupation - favour * self.emptied
         rest = ~own if other is None else self.fragment == other
         loses, gains = (
             n[giver & (self.electrons > 0)].min(initial=2)
@@ -110,18 +113,17 @@ def _spectrum(factor: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _ligand_levels(
     factor: np.ndarray, inside: np.ndarray, minimal: Reference, skeleton: Skeleton
-) -> tuple[np.ndarray, np.ndarray]:
-    """(k,) the occupations of the orbitals of the ligand in the rows `inside`, and their bonus.
+) -> np.ndarray:
+    """(k,) the occupations of the orbitals of the ligand in the rows `inside`.
 
     In a chelate, what all arms give to one metal orbital comes out of one ligand orbital, which
     then looks half empty though each donor pair is nearly full. Such an orbital is counted with
     the mean occupation of its parts on the separate arms, as if they were separate ligands.
     """
     values, vectors = _spectrum(factor, inside)
-    bonus = np.zeros(len(values))
     donors = np.flatnonzero((values > _DONOR[0]) & (values < _DONOR[1]))
     if not len(donors):
-        return values, bonus
+        return values
     orbitals = np.zeros((len(factor), len(donors)))
     orbitals[inside] = vectors[:, donors]
     arms = skeleton.arms[minimal.atoms]
@@ -130,13 +132,19 @@ def _ligand_levels(
         for arm in np.unique(arms[inside])
     )
     values[donors] = np.maximum(values[donors], apart)
-    is_polar = np.isin(skeleton.numbers[minimal.atoms], _ELECTRONEGATIVE)
-    polar = is_polar @ orbitals**2
-    orbitals[np.ix_(~is_polar, polar > _LONE_PAIR)] = 0
+    return values
+
+
+def _has_donor_partner(
+    orbitals: np.ndarray, n: np.ndarray, factor: np.ndarray, minimal: Reference, skeleton: Skeleton
+) -> np.ndarray:
+    """Whether each of a metal's `orbitals`, given as rows of the factor, is bonded to a donor."""
+    partners = (factor @ orbitals.T) * ~skeleton.is_metal[minimal.atoms, None]
+    weights = np.einsum("pi,pi->i", partners, partners)
     # Functions of one atom are orthonormal, so this is the overlap population between atoms.
-    bonding = np.sum(orbitals * (minimal.overlap @ orbitals - orbitals), axis=0)
-    bonus[donors] = _IONIC * polar * (bonding > _ANTIBONDING)
-    return values, bonus
+    bonding = np.einsum("pi,pi->i", partners, minimal.overlap @ partners) - weights
+    # The whole partner has the weight n (1 − n). Most of it may lie on another metal instead.
+    return (weights > 0.5 * n * (1 - n)) & (bonding > _ANTIBONDING * weights)
 
 
 def assign(density: Density, minimal: Reference, skeleton: Skeleton) -> Levels:
@@ -147,30 +155,50 @@ def assign(density: Density, minimal: Reference, skeleton: Skeleton) -> Levels:
         atom = int(minimal.atoms[rows[0]])
         if skeleton.is_metal[atom]:
             values, vectors = np.linalg.eigh(density.factor[rows] @ density.factor[rows].T)
-            l, bonus = (np.eye(4)[minimal.l[rows]].T @ vectors**2).argmax(axis=0), 0 * values
+            l = (np.eye(4)[minimal.l[rows]].T @ vectors**2).argmax(axis=0)
+            own = vectors.T @ density.factor[rows]
+            ionic = _has_donor_partner(own, values, density.factor, minimal, skeleton)
             shells[atom] = Shell(rows=rows, vectors=vectors, levels=start + np.arange(len(rows)))
         else:
-            values, bonus = _ligand_levels(density.factor, owners == owner, minimal, skeleton)
-            l = np.full(len(rows), -1)
-        parts.append(np.array([values, bonus, np.full(len(rows), owner), l]))
+            values = _ligand_levels(density.factor, owners == owner, minimal, skeleton)
+            l, ionic = np.full(len(rows), -1), np.zeros(len(rows), bool)
+        parts.append(np.array([values, ionic, np.full(len(rows), owner), l]))
         start += len(rows)
-    occupation, bonus, fragment, l = np.hstack(parts)
-    claim = occupation + bonus
-    order = np.argsort(-claim, kind="stable")
-    electrons = np.zeros(len(order))
-    electrons[order[: max(0, density.valence)]] = 1
+    occupation, ionic, fragment, l = np.hstack(parts)
     levels = Levels(
         occupation=occupation,
-        favoured=bonus > _IONIC / 2,
+        ionic=ionic > 0,
         fragment=fragment.astype(int),
         l=l.astype(int),
-        electrons=electrons,
+        electrons=np.zeros(len(occupation)),
         shells=shells,
         shared=[],
     )
+    claim = occupation - levels.emptied
+    order = np.argsort(-claim, kind="stable")
+    levels.electrons[order[: max(0, density.valence)]] = 1
     if 0 < density.valence < len(order):
-        _share(levels, density, claim[order[density.valence - 1 : density.valence + 1]].mean())
+        last, first_empty = order[density.valence - 1 : density.valence + 1]
+        _share(levels, density, claim[[last, first_empty]].mean())
+        if levels.l[first_empty] < 0:
+            _share_among_ligands(levels, first_empty, skeleton)
     return levels
+
+
+def _share_among_ligands(levels: Levels, empty: int, skeleton: Skeleton) -> None:
+    """Divide in place the electrons for which equal ligands have the level `empty` alike.
+
+    The two dithiolenes of Ni(S₂C₂H₂)₂ have one π pair between them, and each is a radical.
+    """
+    n, elements = levels.occupation, skeleton.numbers
+    formula = sorted(elements[skeleton.fragments == levels.fragment[empty]])
+    near = np.flatnonzero((levels.l < 0) & (abs(n - n[empty]) < 2 * _TIE))
+    tied = [
+        min(near[levels.fragment[near] == fragment], key=lambda k: abs(n[k] - n[empty]))
+        for fragment in np.unique(levels.fragment[near])
+        if sorted(elements[skeleton.fragments == fragment]) == formula
+    ]
+    levels.electrons[tied] = levels.electrons[tied].mean()
 
 
 def _share(levels: Levels, density: Density, frontier: float) -> None:
@@ -189,7 +217,7 @@ def _share(levels: Levels, density: Density, frontier: float) -> None:
         if is_split and free[pair].all() and np.ptp(atoms[pair]):
             levels.electrons[places[pair]], free[pair] = 0.5, False
             levels.shared.append(set(atoms[pair].tolist()))
-    tied = free & (np.abs(n - frontier) < _TIE / 2)
+    tied = free & ~levels.emptied[places] & (np.abs(n - frontier) < _TIE / 2)
     if len(set(atoms[tied])) > 1 and np.ptp(levels.electrons[places[tied]]):
         levels.electrons[places[tied]] = levels.electrons[places[tied]].mean()
         levels.shared.append(set(atoms[tied].tolist()))

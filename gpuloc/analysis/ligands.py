@@ -84,7 +84,7 @@ def _readings(
     """For NO, O₂ and radicals: the count as found, and with one electron moved the easier way."""
     if metal.oxidation_state is None or ligand.formal_charge is None:
         return ()
-    if formula not in _NON_INNOCENT and not ligand.unpaired:
+    if formula not in _NON_INNOCENT and not ligand.radical:
         return ()
     own, other = skeleton.fragments[[metal.atom, ligand.donors[0]]]
     loses, gains = np.min([levels.gaps(own, other) for levels in spins], axis=0)
@@ -127,14 +127,17 @@ def ligands(
                 cores = minimal.core[np.isin(minimal.atoms, members)].sum()
                 up, down = (cores + levels.count(fragment) for _, levels in spins)
                 charge, unpaired = mol.atom_charges()[members].sum() - up - down, up - down
+                charge, shared = round(float(charge), 2), bool(up % 1 or down % 1)
             else:
                 # A part of a protein has no count of its own, so it is given back what it gave.
                 up, down = flows.sum(axis=1) @ (1, 1, -1)
                 charge, unpaired = ligand.charge - up - down, ligand.spin + up - down
+                charge, shared = round(float(charge)), False
             sigma, pi, back = flows.sum(axis=(0, 1)).tolist()
             ligand = replace(
                 ligand,
-                formal_charge=round(float(charge)),
+                formal_charge=charge if charge % 1 else int(charge),
+                radical=shared or bool(round(float(unpaired))),
                 unpaired=round(float(unpaired)),
                 sigma_donation=sigma,
                 pi_donation=pi,
@@ -165,6 +168,9 @@ def flagged(metals: Sequence[Metal], ligands: Sequence[Ligand]) -> tuple[Metal, 
                 f"{metal.element} {_signed(state)} with the ligand at {_signed(charge)}"
                 for state, charge in ligand.readings
             )
-            warnings.append(f"{ligand.name} is non-innocent: read {first}, or {second}")
+            kind = "a radical, and non-innocent" if ligand.radical else "non-innocent"
+            warnings.append(f"{ligand.name} is {kind}: read {first}, or {second}")
+        if warnings and metal.warning and "covalent" in metal.warning:
+            warnings.append(metal.warning)
         found.append(replace(metal, warning="; ".join(warnings)) if warnings else metal)
     return tuple(found)

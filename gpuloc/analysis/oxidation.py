@@ -7,25 +7,52 @@ import numpy as np
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc.analysis import dshell
-from gpuloc.analysis.levels import Levels
+from gpuloc.analysis.levels import NONBONDING, Levels
 from gpuloc.analysis.records import Metal
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import Density
 from gpuloc.atoms.basis import kinds
 from gpuloc.atoms.minimal import Reference, frozen_shells
 
+# Gallium to polonium, whose full d shell counts as a core.
+_AFTER_THE_D_BLOCK = (*range(31, 37), *range(49, 55), *range(81, 87))
 _CLOSE = 0.2  # A smaller gap in occupation gets a warning.
 _FAVOUR = 0.1  # This much less suffices where the ionic approximation gives the same answer.
+_NEAR_LIMIT = 0.04  # A metal's own orbital that is this near to counting as a bond gets a warning.
+
+
+def _signed(state: float) -> str:
+    return f"{state:+.3g}" if state else "0"
+
+
+def _overruled(levels: Levels, fragment: int) -> float:
+    """How many more electrons the fragment would hold if occupation alone decided."""
+    fullest = np.argsort(-levels.occupation)[: round(levels.electrons.sum())]
+    return np.count_nonzero(levels.fragment[fullest] == fragment) - levels.count(fragment)
 
 
 def _warning(spins: list[Levels], fragment: int, state: float) -> str | None:
     loses, gains = np.min([levels.gaps(fragment) for levels in spins], axis=0)
     gap, step = min(loses, gains), 2 if spins[0] is spins[1] else 1
+    doubtful = sum(
+        np.count_nonzero(
+            (s.fragment == fragment)
+            & s.ionic
+            & (s.electrons > 0)
+            & (s.occupation < NONBONDING + _NEAR_LIMIT)
+        )
+        for s in spins
+    )
+    if doubtful:
+        return (
+            "an orbital that is counted as the metal's own lies partly on the ligands; "
+            f"counted as a bond, it would make the state {_signed(state + doubtful)}"
+        )
     if min(min(levels.gaps(fragment, favour=_FAVOUR)) for levels in spins) >= _CLOSE:
         return None
-    rival = state + (step if loses < gains else -step)
-    other = f"{rival:+.3g}" if rival else "0"
+    other = _signed(state + (step if loses < gains else -step))
     if gap < 0:
+        other = _signed(state - sum(_overruled(levels, fragment) for levels in spins))
         return (
             "a very covalent bond is counted to its more electronegative atom; "
             f"by occupation alone the state would be {other}"
@@ -62,14 +89,16 @@ def metals(
     found = []
     for atom in np.flatnonzero(skeleton.is_metal).tolist():
         own = skeleton.fragments[atom]
-        d = [5.0 if 2 in frozen[atom] else None if s is None else s.count(own, 2) for s in spins]
+        full = 2 in frozen[atom] or skeleton.numbers[atom] in _AFTER_THE_D_BLOCK
+        d = [5.0 if full else None if s is None else s.count(own, 2) for s in spins]
         f = [None if 3 in frozen[atom] else None if s is None else s.count(own, 3) for s in spins]
-        state = margin = None
+        state = margin = unpaired = None
         partners = {a for s in known for group in s.shared if atom in group for a in group} - {atom}
         warning: str | None = "the oxidation state needs all valence orbitals of both spins"
         if len(known) == 2:
             valence = mol.atom_charge(atom) - 2 * minimal.core[minimal.atoms == atom].sum()
             state = round(float(valence - sum(s.count(own) for s in known)), 6) + 0.0
+            unpaired = round(known[0].count(own) - known[1].count(own), 6) + 0.0
             margin = max(0.0, min(min(s.gaps(own)) for s in known))
             warning = _warning(known, own, state)
             if partners:
@@ -91,6 +120,7 @@ def metals(
                 geometry=dshell.polyhedron(skeleton, atom),
                 axes=None if axes is None else tuple(map(tuple, axes.tolist())),
                 d_occupations=None if axes is None else _d_occupations(densities, rows, axes),
+                unpaired=unpaired,
                 shares_with=tuple(sorted(partners)),
             )
         )

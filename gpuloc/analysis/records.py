@@ -112,6 +112,7 @@ class Metal:
         d_occupations: the α and the β electrons in its d functions xy, yz, z2, xz and x2-y2,
             donation included.
         shares_with: the metals with which it shares an electron evenly.
+        unpaired: its own α electrons less its β ones, in all its shells.
     """
 
     atom: int
@@ -127,6 +128,7 @@ class Metal:
     axes: tuple[tuple[float, ...], ...] | None = None
     d_occupations: tuple[tuple[float, ...], ...] | None = None
     shares_with: tuple[int, ...] = ()
+    unpaired: float | None = None
 
 
 @dataclass(frozen=True)
@@ -192,7 +194,7 @@ class Reading(NamedTuple):
     """One way to divide the electrons between a metal and a non-innocent ligand."""
 
     oxidation_state: float
-    ligand_charge: int
+    ligand_charge: float
 
 
 @dataclass(frozen=True)
@@ -208,7 +210,8 @@ class Ligand:
         metals: the atoms that it binds.
         charge: the sum of its atoms' charges.
         spin: the sum of their spins.
-        formal_charge: its charge in the count that gives the metals' oxidation states.
+        formal_charge: its charge in the count that gives the metals' oxidation states. It is
+            fractional where equal ligands share an electron.
         unpaired: its α electrons less its β ones in that count.
         sigma_donation: the electrons that it gives to its metals' empty orbitals through σ.
         pi_donation: the same through π, with the little that goes through δ.
@@ -216,6 +219,8 @@ class Ligand:
         donations: these three for each of its metals.
         readings: for NO, O₂ or a radical, the count as found and then its nearest rival, for its
             first metal; otherwise empty.
+        radical: whether it has a partly filled level in that count. Two radicals can be coupled to
+            a closed shell, and then neither has `unpaired` electrons.
     """
 
     name: str
@@ -224,13 +229,14 @@ class Ligand:
     metals: tuple[int, ...]
     charge: float | None
     spin: float | None
-    formal_charge: int | None = None
+    formal_charge: float | None = None
     unpaired: int | None = None
     sigma_donation: float | None = None
     pi_donation: float | None = None
     back_donation: float | None = None
     donations: tuple[Donation, ...] = ()
     readings: tuple[Reading, ...] = ()
+    radical: bool = False
 
 
 @dataclass(frozen=True)

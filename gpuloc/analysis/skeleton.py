@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 from pyscf.data.elements import ELEMENTS
-from pyscf.data.radii import COVALENT
+from pyscf.data.nist import BOHR
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.spatial import KDTree
 
+from gpuloc import chemistry
 from gpuloc.atoms.basis import atomic_numbers
 from gpuloc.errors import InputError
 from gpuloc.wavefunction import Site
 
-# Ghosts, the non-metals and the metalloids.
-_NOT_METALS = (0, 1, 2, *range(5, 11), *range(14, 19), *range(32, 37), *range(51, 55), 85, 86)
-_STRETCH = 1.25  # The longest bond, in sums of covalent radii.
 _LARGEST_LIGAND = 200  # atoms; a larger molecule is a polymer, whose side chains are the ligands.
 
 
@@ -42,8 +39,7 @@ class Skeleton:
         if sites is not None and len(sites) != mol.natm:
             raise InputError(f"there are {len(sites)} sites for {mol.natm} atoms")
         self.numbers, self.coords = atomic_numbers(mol), mol.atom_coords()
-        self.is_metal = ~np.isin(self.numbers, _NOT_METALS)
-        self._radii = COVALENT[self.numbers.clip(max=len(COVALENT) - 1)]
+        self.is_metal = chemistry.is_metal(self.numbers)
         self._parts = [("", f"{ELEMENTS[z]}{i + 1}") for i, z in enumerate(self.numbers)]
         self.residues: list[tuple[str, list[int]]] = []
         if sites is not None:
@@ -102,22 +98,12 @@ class Skeleton:
         return float(np.linalg.norm(self.coords[a] - self.coords[b]))
 
     def bonded(self, a: int, b: int) -> bool:
-        return bool(self._distance(a, b) < _STRETCH * (self._radii[a] + self._radii[b]))
+        longest = chemistry.longest_bond(self.numbers[a], self.numbers[b])
+        return bool(self._distance(a, b) * BOHR < longest)
 
     def ligands(self, metal: int) -> tuple[int, ...]:
-        """The atoms bonded to a metal, less those that are only near it behind a nearer one."""
-        distances = np.linalg.norm(self.coords - self.coords[metal], axis=1)
-        stretch = distances / (self._radii + self._radii[metal])
-        near = np.flatnonzero((stretch < _STRETCH) & (self.numbers > 0)).tolist()
-        near.remove(metal)
-
-        def is_behind(atom: int) -> bool:
-            nearer = [b for b in near if self.bonded(atom, b) and stretch[b] < stretch[atom]]
-            # The centre of a chelating carboxylate or nitrate is hardly farther than its donors.
-            chelating = np.isin(self.numbers[nearer], (7, 8, 16)).sum() > 1
-            return bool(chelating) or any(stretch[b] < 0.85 * stretch[atom] for b in nearer)
-
-        return tuple(atom for atom in near if not is_behind(atom))
+        """The atoms bonded to a metal."""
+        return chemistry.ligands(self.numbers, self.coords * BOHR, metal)
 
     def donor_groups(self, metal: int) -> list[np.ndarray]:
         """A metal's non-metal donors; those bonded together, as in a Cp ring, are one group."""
@@ -130,13 +116,9 @@ class Skeleton:
     @cached_property
     def _bonds(self) -> Any:
         """Sparse (natm, natm) lengths of the bonds between non-metals."""
-        others = np.flatnonzero(~self.is_metal & (self.numbers > 0))
-        reach = 2 * _STRETCH * self._radii[others].max(initial=0)
-        pairs = KDTree(self.coords[others]).query_pairs(reach, output_type="ndarray")
-        a, b = others[pairs].T.astype(np.int32)
+        a, b = chemistry.covalent_bonds(self.numbers, self.coords * BOHR).T.astype(np.int32)
         lengths = np.linalg.norm(self.coords[a] - self.coords[b], axis=1)
-        keep = lengths < _STRETCH * (self._radii[a] + self._radii[b])
-        return csr_array((lengths[keep], (a[keep], b[keep])), shape=(len(self.coords),) * 2)
+        return csr_array((lengths, (a, b)), shape=(len(self.coords),) * 2)
 
     @cached_property
     def fragments(self) -> np.ndarray:

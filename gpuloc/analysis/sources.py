@@ -157,39 +157,42 @@ def _from_columns(
     for spin, arrays in enumerate(wfn.spins()):
         (coeff, occ, energy), chosen = map(_host, arrays), described[spin]
         used = np.union1d(np.flatnonzero(occ > 1e-6), chosen).astype(int)
-        # The spin density's own orbitals are projected with the others, into the same IAOs.
-        vectors, filled = _columns(coeff, used), occ[used] > EMPTY
-        if wfn.spin_density is not None:
-            vectors = np.hstack([vectors, _host(wfn.spin_density[0])])
-            filled = np.pad(filled, (0, vectors.shape[1] - len(used)))
-        try:
-            amplitudes = project(vectors, filled)
-        except InputError as error:
-            amplitudes = project(vectors, np.zeros_like(filled))
-            notes.append(f"the shares are those of free atoms' orbitals, because {error}")
-        amplitudes, spin_amplitudes = np.hsplit(amplitudes, [len(used)])
-        if chosen:
-            sets.append(
-                OrbitalSet(
-                    spin=spin,
-                    indices=np.array(chosen),
-                    coeff=_columns(coeff, chosen),
-                    amplitudes=_columns(amplitudes, np.searchsorted(used, chosen)),
-                    occupations=occ[chosen],
-                    energies=energy[chosen],
-                    paired=not wfn.unrestricted,
-                )
-            )
-        n = occ[used].clip(0)
-        mixed = np.isin(used, wfn.mixed[spin] if wfn.mixed else ())
+        n, vectors = occ[used].clip(0), _columns(coeff, used)
+        mixed, turns = np.isin(used, wfn.mixed[spin] if wfn.mixed else ()), []
         for block, natural in (pair for pair in blocks if pair[0].spin == spin):
             present = np.isin(block.indices, used)
             places = np.searchsorted(used, np.array(block.indices)[present])
             mixed[places] = False
             # The density is diagonal only in the orbitals that the localization began with.
             if np.ptp(natural) > _EVEN and present.all():
-                amplitudes, n[places] = amplitudes.copy(), np.clip(natural, 0, None)
-                amplitudes[:, places] = amplitudes[:, places] @ _host(block.result.rotation).T
+                turns.append((places, _host(block.result.rotation)))
+                vectors, n[places] = vectors.copy(), np.clip(natural, 0, None)
+                vectors[:, places] = vectors[:, places] @ turns[-1][1].T
+        # The spin density's own orbitals are projected with the others, into the same IAOs.
+        if wfn.spin_density is not None:
+            vectors = np.hstack([vectors, _host(wfn.spin_density[0])])
+        filled = np.pad(n > EMPTY, (0, vectors.shape[1] - len(used)))
+        try:
+            amplitudes = project(vectors, filled)
+        except InputError as error:
+            amplitudes = project(vectors, np.zeros_like(filled))
+            notes.append(f"the shares are those of free atoms' orbitals, because {error}")
+        amplitudes, spin_amplitudes = np.hsplit(amplitudes, [len(used)])
+        localized = amplitudes.copy() if turns else amplitudes
+        for places, turn in turns:
+            localized[:, places] = amplitudes[:, places] @ turn
+        if chosen:
+            sets.append(
+                OrbitalSet(
+                    spin=spin,
+                    indices=np.array(chosen),
+                    coeff=_columns(coeff, chosen),
+                    amplitudes=_columns(localized, np.searchsorted(used, chosen)),
+                    occupations=occ[chosen],
+                    energies=energy[chosen],
+                    paired=not wfn.unrestricted,
+                )
+            )
         lost |= _has_lost_density(n[mixed], wfn)
         electrons.append(n.sum())
         if wfn.unrestricted:

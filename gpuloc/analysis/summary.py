@@ -48,8 +48,7 @@ def _headline(metal: Metal, analysis: Findings) -> str:
 
 def _unpaired(metal: Metal) -> float:
     """The metal's own α electrons less its β ones."""
-    counts = (metal.d_count, metal.f_count)
-    return sum(up - down for up, down in counts if up is not None and down is not None)
+    return metal.unpaired or 0.0
 
 
 def _in_words(metal: Metal, analysis: Findings) -> str:
@@ -59,7 +58,7 @@ def _in_words(metal: Metal, analysis: Findings) -> str:
         return metal.geometry
     words, unpaired = [metal.geometry], abs(_unpaired(metal))
     if up is not None and down is not None and 4 <= up + down <= 7:
-        high = unpaired == min(up + down, 10 - up - down)
+        high = abs(up - down) == min(up + down, 10 - up - down)
         words.append(f"{'high' if high else 'low' if unpaired <= 1 else 'intermediate'}-spin")
         # Four electrons in the t₂g orbitals of an octahedron are called low spin too.
         if up + down == 4 and unpaired == 2 and "octahedral" in metal.geometry:
@@ -97,7 +96,8 @@ def _ligand_table(metal: Metal, analysis: Findings) -> list[list[str]]:
         for given in (d for d in ligand.donations if d.metal == metal.atom):
             cells = [
                 ligand.name,
-                number(ligand.formal_charge, 0, "+") + "•" * bool(ligand.unpaired),
+                number(ligand.formal_charge, int(bool((ligand.formal_charge or 0) % 1)), "+")
+                + "•" * ligand.radical,
             ]
             cells += [number(x, sign="+") for x in [ligand.charge, *[ligand.spin] * spin]]
             cells += map(number, given[1:])

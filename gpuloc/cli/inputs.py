@@ -46,7 +46,7 @@ def read(args: Namespace) -> list[Any]:
 def _uses_virtuals(args: Namespace) -> bool:
     """Whether the job localizes a file's empty orbitals, or copies them to an output."""
     occupied = (args.orbitals or "occupied").lower() in ("occupied", "valence")
-    return not occupied or any([args.occupation, args.output, args.show, args.active_space])
+    return not occupied or any([args.occupation, args.output, args.show, args.active])
 
 
 def _refuse(args: Namespace, options: Sequence[str], scope: str) -> None:

@@ -25,9 +25,17 @@ def form(job: Job) -> Form | None:
     count = -(-len(nuclei) // job.ranks)
     # A tighter tolerance than the default gets more accurate integrals.
     accuracy = max(10 * job.accuracy, _BEST_ACCURACY) if job.accuracy else far_field.ACCURACY
-    potentials = nuclear.Potentials(shells, least=0.01 * accuracy)
+    # An error in an integral enters the gradient times the slope of h, so a steeper h than x² needs
+    # better integrals. An element of the operators is at most about Z², in a 1s orbital.
+    largest = np.float64(max(job.mol.atom_charges())) ** 2
+    steepness = max(
+        1.0, abs(float(job.h.slope(job.device.put(np.array([largest])))[0])) / (2 * largest)
+    )
+    needed = max(accuracy / steepness, np.finfo(float).eps)
+    accuracy = max(needed, _BEST_ACCURACY)
+    potentials = nuclear.Potentials(shells, least=0.01 * needed)
     # A rotation of the orbitals leaves these as they are.
-    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, accuracy)
+    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed)
 
     def scaled(job: Job) -> Array:
         shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))
@@ -49,7 +57,9 @@ def form(job: Job) -> Form | None:
         Dense.bytes_needed(n, count, batch, job.large) + nuclear.tensor_bytes(pairs, nao, n), dense
     )
     small = not job.large and nao * nao * n * count <= DENSE_WORK
-    if n <= 2 or (small and job.budget.fits(whole.memory)):
+    # Tiles can't hold the integrals as accurately as a steep h needs them.
+    steep = steepness > 1 and needed < accuracy
+    if n <= 2 or steep or (small and job.budget.fits(whole.memory)):
         return whole
     stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch, accuracy)
     memory = stored + max(building, Screened.bytes_needed(n, count, nao, batch, job.large))

@@ -22,7 +22,8 @@ _HEADING = re.compile(r"[ \t]*\[([^\]\n]{1,60})\]([^\n]*)")
 _FORMULA = re.compile(r"[ \t]*\[[A-Za-z][^\]]*[\d(]|[^\]]*\]\d*[-+]")
 _GHOST = re.compile(r"^(?:ghost|gh|bq|x(?!e))[-_:]?|^@|[-_](?:ghost|bq)$|:$", re.IGNORECASE)
 _STAMP = re.compile(
-    r"made by gpuloc \S+(?: format \[(?P<format>\d{1,9})\])? charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})"
+    r"made by gpuloc \S+(?: format \[(?P<format>\d{1,9})\])?"
+    r" charge (-?\d{1,9}) spin (-?\d{1,9}) orbitals (\d{1,9})"
     r"( partial)?( localized)?"
 )
 _OWN_TITLE = re.compile(r" title \[(.*)\]")

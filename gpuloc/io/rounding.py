@@ -46,7 +46,7 @@ def last_digit(values: np.ndarray) -> np.ndarray:
 
 
 def _noise(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A rounding error for each value. Equal values, as of two atoms of an element, get the same."""
+    """A rounding error for each value. Equal values, as in an element's basis, get the same."""
     distinct, places = np.unique(values, return_inverse=True)
     return last_digit(values) * rng.uniform(-0.5, 0.5, len(distinct))[places].reshape(values.shape)
 

@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
-from gpuloc.device import take
+from gpuloc.device import like, take, to_host
 from gpuloc.driver.meanfield import as_wavefunction
 from gpuloc.driver.selection import Group, select, with_spins
 from gpuloc.errors import InputError
@@ -45,6 +45,7 @@ def prepare(frames: Any, orbitals: Any, occupation: Any) -> list[Frame]:
             name, source = f"{name} ({source})", load(source)
         try:
             wfn = as_wavefunction(source)
+            wfn = without_smearing(wfn) if occupation is None else wfn
             if prepared:
                 _check_same_system(prepared[0].wavefunction, wfn)
             wfn, groups = select(wfn, orbitals, occupation)
@@ -129,3 +130,26 @@ def _in_columns_of(first: Frame, frame: Frame) -> Frame:
             occupied = np.flatnonzero(np.isin(order, b.occupied))
             groups.append(Group(spin, a.indices, tuple(occupied.tolist())))
     return Frame(with_spins(frame.wavefunction, sets), tuple(groups))
+
+
+def without_smearing(wfn: Wavefunction) -> Wavefunction:
+    """The lowest determinant in place of smeared occupations, which vary along a path.
+
+    Occupations count as smeared if they fall with rising energy, and are not the determinant's.
+    """
+    if wfn.partial or wfn.active or any(wfn.noncanonical):
+        return wfn
+    counts = [(n,) for n in wfn.mol.nelec] if wfn.unrestricted else [wfn.mol.nelec]
+    sets, moved = [], 0.0
+    for (coeff, occ, energy), own in zip(wfn.spins(), counts, strict=True):
+        n, e = np.asarray(to_host(occ), float), np.asarray(to_host(energy), float)
+        order = np.lexsort((-n, e))
+        if not np.isfinite(e).all() or (np.diff(n[order]) > 1e-6).any():
+            return wfn
+        whole = np.sum([order.argsort() < count for count in own], axis=0, dtype=float)
+        moved += abs(whole - n).sum() / 2
+        sets.append((coeff, like(whole, occ), energy))
+    if moved < 1e-3:
+        return wfn
+    note = f"smeared occupations were made whole, which moves {moved:.2g} of an electron"
+    return replace(with_spins(wfn, sets), notes=(*wfn.notes, note))
