@@ -224,8 +224,8 @@ def _prepare() -> str:
     with resources.as_file(resources.files("gpuloc") / "data" / "iron-site.pdb") as path:
         model = gpuloc.prepare(path)
     found = Counter(model.symbols)
-    if found != {"Fe": 1, "S": 4, "C": 8, "H": 20}:
-        raise MismatchError(f"the model of Fe(SEt)4 has {dict(found)}")
+    if found != {"Fe": 1, "S": 4, "C": 4, "H": 12}:
+        raise MismatchError(f"the model of Fe(SMe)4 has {dict(found)}")
     return f"a site of {len(model.symbols)} atoms, with its hydrogens"
 
 

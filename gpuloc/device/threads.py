@@ -22,6 +22,9 @@ _lent = ContextVar("lent", default=0)
 
 @cache
 def _pools() -> ThreadpoolController:
+    # The controller sees only loaded libraries, and SciPy brings a BLAS of its own.
+    import scipy.linalg  # noqa: F401
+
     return ThreadpoolController()
 
 

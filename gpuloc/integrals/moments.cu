@@ -9,7 +9,7 @@
 #include "gaussians.h"
 
 // A thread takes one pair of shells. Most pairs are too far apart, and end at once.
-KERNEL __launch_bounds__(128)
+KERNEL __launch_bounds__(128, 1)
     multipole_moments(const int* table, const double* numbers, const double* frames, Index shells,
                       const int* other_table, const double* other_numbers,
                       const double* other_frames, Index count, Index place, Index moments,

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 
 import gpuloc
 from gpuloc.device import memory
+from gpuloc.driver import plan
 from gpuloc.functionals import npl
 from gpuloc.operators import Dense
 from tests import oracle
@@ -38,7 +39,8 @@ def test_a_large_set_converges_on_the_exact_functional(method):
 
 
 def test_the_screened_maximum_is_stable_under_the_exact_hessian(monkeypatch):
-    monkeypatch.setattr(npl, "DENSE_ORBITALS", 200)
+    monkeypatch.setattr(npl, "DENSE_WORK", np.inf)
+    monkeypatch.setattr(plan, "LARGE", 200)
     exact = gpuloc.localize(peptide()[0], whole("npl").mo_coeff, start="given", device="cpu")
     assert exact.storage == "dense" and exact.stable
     assert exact.value == pytest.approx(whole("npl").value, abs=1e-5)

@@ -28,7 +28,9 @@ def _mixin():
     names["logger"] = mock.Mock(new_logger=lambda *_: mock.Mock(verbose=0, init_timer=tuple))
     exec(compile(ast.Module([parts["_kernel"]], []), path, "exec"), names)
     settings = {
-        node.targets[0].id: node.value for node in parts["SCF"].body if isinstance(node, ast.Assign)
+        ast.unparse(node.targets[0]): node.value
+        for node in parts["SCF"].body
+        if isinstance(node, ast.Assign)
     }
 
     class OwnLoop:

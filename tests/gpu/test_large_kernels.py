@@ -109,7 +109,7 @@ def test_a_kernel_gives_what_numpy_does(cupy, case):
 def test_each_case_catches_a_kernel_that_leaves_out_its_first_block(machine, cupy, name):
     def lazily(launch):
         skipped = launch.kernel.name == name
-        if skipped and name in ("measure_segments", "gram_schmidt_step"):
+        if skipped and name in ("measure_segments", "tile_presence", "gram_schmidt_step"):
             # Their outputs are sizes and indices, which must not be left as they were allocated.
             launch.run()
             for region in launch.memory()[0][len(launch.kernel.sizes) :][-1:]:

@@ -172,5 +172,5 @@ def test_damage_gives_a_structure_or_a_one_line_error(read, text, place, cut, in
 
 def test_every_shared_structure_states_a_possible_charge_and_spin(shared):
     for path in [*shared.glob("geom/**/*.xyz"), *shared.glob("protein/*.xyz")]:
-        (frame,) = read_structures(path)
-        assert (frame.numbers.sum() - frame.charge - frame.spin) % 2 == 0, path
+        for frame in read_structures(path):
+            assert (frame.numbers.sum() - frame.charge - frame.spin) % 2 == 0, path

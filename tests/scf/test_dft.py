@@ -218,6 +218,9 @@ class PretendedGpu(Device):
     def free_memory(self):
         return 10**10
 
+    def with_others(self):
+        return [self]
+
     def release(self):
         return None
 

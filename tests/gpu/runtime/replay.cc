@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include <algorithm>
 #include <atomic>
 #include <vector>
 
@@ -24,7 +25,7 @@ const Kernel* kernel;
 std::vector<void*> arguments;
 dim3 blocks, threads;
 bool has_barriers;
-pthread_barrier_t barrier;
+pthread_barrier_t barrier, warp_barriers[32];
 std::atomic<unsigned long> ended;
 
 // A thread that has ended takes part in the barriers of the others, until all have ended.
@@ -54,6 +55,9 @@ void* thread_main(void* number) {
 void run() {
     ended = 0;
     pthread_barrier_init(&barrier, nullptr, volume(threads));
+    const unsigned warps = (volume(threads) + 31) / 32;
+    for (unsigned k = 0; k < warps; ++k)
+        pthread_barrier_init(&warp_barriers[k], nullptr, std::min(32u, volume(threads) - 32 * k));
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
     pthread_attr_setstacksize(&attributes, 1 << 18);
@@ -62,6 +66,7 @@ void run() {
         if (pthread_create(&team[k], &attributes, thread_main, (void*)k)) exit(3);
     for (pthread_t thread : team) pthread_join(thread, nullptr);
     pthread_barrier_destroy(&barrier);
+    for (unsigned k = 0; k < warps; ++k) pthread_barrier_destroy(&warp_barriers[k]);
 }
 
 unsigned read_number() {
@@ -106,10 +111,8 @@ void wait_for_block() {
     pthread_barrier_wait(&barrier);
 }
 
-void wait_for_warp() {
-    fputs("Exchanges within a warp are not mocked under the sanitizers.\n", stderr);
-    _Exit(5);
-}
+// Every lane must come, as the kernels' exchanges name the whole warp.
+void wait_for_warp() { pthread_barrier_wait(&warp_barriers[position.number / 32]); }
 
 }  // namespace mock
 
