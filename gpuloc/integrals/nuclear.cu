@@ -50,7 +50,7 @@ INLINE void add_potentials(double* sums, const Primitives& e, const double* nucl
 
 // The integrals that integrals.cpp describes, for the `chosen` pairs, which are all of this class.
 // A block takes one pair of shells, and a thread one nucleus.
-KERNEL __launch_bounds__(128)
+KERNEL __launch_bounds__(128, 1)
     nuclear_potentials(const int* table, const double* numbers, const double* frames,
                        const double* boys_table, const Index* first, const Index* second,
                        const Index* rows, const double* weights, const Index* chosen,

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from pyscf import lib
+from pyscf.scf import chkfile
 
 
 def source_folder():
@@ -25,7 +26,9 @@ def _mixin():
     path = source_folder() / "scf" / "hf.py"
     parts = {getattr(node, "name", None): node for node in ast.parse(path.read_text()).body}
     names = {"cupy": np, "np": np, "lib": lib, "asarray": np.asarray, "tag_array": lib.tag_array}
-    names["logger"] = mock.Mock(new_logger=lambda *_: mock.Mock(verbose=0, init_timer=tuple))
+    timers = {name: lambda *_: () for name in ("init_timer", "timer", "timer_debug1")}
+    names["logger"] = mock.Mock(new_logger=lambda *_: mock.Mock(verbose=0, **timers))
+    names["chkfile"] = chkfile
     exec(compile(ast.Module([parts["_kernel"]], []), path, "exec"), names)
     settings = {
         ast.unparse(node.targets[0]): node.value

@@ -19,7 +19,7 @@ from tests.molecules import occupied
 DTYPES = list(TOLERANCE)
 FUNCTIONS = list(samples(np.float64, 2, 1))
 # Above these numbers of orbitals or basis functions, a job counts as large.
-SIZE_THRESHOLDS = ("DENSE_ORBITALS", "FEW_COLUMNS", "LARGE", "SCREENED_AOS")
+SIZE_THRESHOLDS = ("DENSE_WORK", "FEW_COLUMNS", "LARGE", "SCREENED_AOS")
 PROTEIN_METHODS = ("npl", "boys")
 
 
