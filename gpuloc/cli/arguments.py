@@ -124,6 +124,8 @@ def prepare_parser() -> Parser:
     parsing.declare_state(add)
     add = root.group("running")
     add("-o --output", "FILE", "the model, as .pdb or .xyz; without it, the model is described")
+    add("--html", "FILE", "a page that shows the model in its protein, with its doubts")
+    add("--list", None, "print a line for each site, with its donors and assumed state")
     add("-q --quiet", None, "print only warnings and errors")
     add("--debug", None, "show an error's traceback")
     add("-h --help", None, "print this help")

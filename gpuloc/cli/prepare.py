@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 
 from gpuloc.cli.console import Console, one_line
 from gpuloc.errors import InputError
+from gpuloc.extras import require
 from gpuloc.io.output import check_writable
 from gpuloc.structure import prepare
 
 if TYPE_CHECKING:
     from gpuloc.io.structure import Structure
 
-OPTIONS = ("site", "within", "whole", "protonation", "oxidation")
+OPTIONS: tuple[str, ...] = ("site", "within", "whole", "protonation", "oxidation")
+OPTIONS += ("metal_spin", "altloc", "frame", "include", "exclude", "bond", "no_bond", "force")
 
 
 def declare(add: Callable[..., None]) -> None:
@@ -25,10 +27,18 @@ def declare(add: Callable[..., None]) -> None:
     add(
         "--protonation",
         "LIST",
-        "residues' charges or tautomers: HOH301=-1,His8=HID",
+        "residues' or atoms' charges, or tautomers: HOH301=-1,His8=HID",
         action="append",
     )
     add("--oxidation", "LIST", "metals' oxidation states: Fe=2, or 'FES101 FE2=2'", action="append")
+    add("--metal-spin", "LIST", "metals' own unpaired electrons: Fe=1", action="append")
+    add("--altloc", "LETTER", "the conformer (the fullest that binds the metal)")
+    add("--frame", "N", "the frame or model of the file, from 1 (the first)", type=int)
+    add("--include", "LIST", "residues to add to the site: Tyr114,HOH301", action="append")
+    add("--exclude", "LIST", "residues to leave out", action="append")
+    add("--bond", "LIST", "atoms that bind the metal: 'Met121 SD'", action="append")
+    add("--no-bond", "LIST", "atoms that don't", action="append")
+    add("--force", None, "build a model that fails a check", default=None)
 
 
 def model(path: str, args: Namespace) -> "Structure":
@@ -39,6 +49,10 @@ def model(path: str, args: Namespace) -> "Structure":
         if state.upper() not in numerals and not re.fullmatch(r"\+?[0-9]", state):
             raise InputError(f"--oxidation: {state!r} is not an oxidation state, such as 2 or II")
         oxidation[name] = int(state) if state[-1].isdigit() else numerals.index(state.upper())
+    metal_spin = _pairs("--metal-spin", args.metal_spin)
+    for count in metal_spin.values():
+        if not re.fullmatch(r"[-+]?[0-9]", count):
+            raise InputError(f"--metal-spin: {count!r} is not a number of unpaired electrons")
     return prepare(
         path,
         args.site,
@@ -48,12 +62,24 @@ def model(path: str, args: Namespace) -> "Structure":
         oxidation=oxidation,
         charge=args.charge,
         spin=args.spin,
+        metal_spin={name: int(count) for name, count in metal_spin.items()},
+        altloc=args.altloc,
+        frame=args.frame,
+        include=_items(args.include),
+        exclude=_items(args.exclude),
+        bond=_items(args.bond),
+        no_bond=_items(args.no_bond),
+        force=bool(args.force),
     )
+
+
+def _items(texts: list[str] | None) -> list[str]:
+    return [item for text in texts or () for item in text.split(",")]
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     pairs = {}
-    for item in (item for text in texts or () for item in text.split(",")):
+    for item in _items(texts):
         name, _, value = (part.strip() for part in item.partition("="))
         if not (name and value):
             raise InputError(f"{flag}: {item!r} is not of the form NAME=VALUE")
@@ -66,6 +92,12 @@ def run(args: Namespace, console: Console) -> None:
     from gpuloc.scf.job import check_electrons
     from gpuloc.structure import writing
 
+    if args.list:
+        console.out("\n".join(_site_lines(args)))
+        return
+    if args.html is not None:
+        check_writable(args.html, inputs=[args.entry, *filter(None, [args.output])])
+        require("plotly", "view", "--html")
     if args.output is not None:
         writing.check_format(args.output)
         check_writable(args.output, inputs=[args.entry])
@@ -80,3 +112,27 @@ def run(args: Namespace, console: Console) -> None:
     if args.output is not None:
         writing.write_model(args.output, made)
         console.out(f"wrote {args.output}")
+    if args.html is not None:
+        from gpuloc.io.entry import read_entry
+        from gpuloc.view.model_page import write_model_page
+
+        write_model_page(args.html, made, read_entry(args.entry, args.frame).atoms, head)
+        console.out(f"wrote {args.html}")
+
+
+def _site_lines(args: Namespace) -> list[str]:
+    from gpuloc.io.entry import read_entry
+    from gpuloc.structure.listing import site_lines
+    from gpuloc.structure.request import Request
+
+    for name in (*OPTIONS, "charge", "spin", "output", "html"):
+        if name not in ("altloc", "frame") and getattr(args, name) is not None:
+            raise InputError(
+                f"--list describes every site, and takes no --{name.replace('_', '-')}"
+            )
+    entry = read_entry(args.entry, args.frame)
+    try:
+        lines = site_lines(entry, Request(altloc=args.altloc))
+    except InputError as error:
+        raise InputError(f"{args.entry}: {error}") from None
+    return [line[:2] + one_line(line[2:]) for line in lines]

@@ -1,22 +1,22 @@
-"""PDB and mmCIF files, read by biotite: the first model, with all its alternate locations."""
+"""PDB and mmCIF files, read by biotite: one frame, with all its alternate locations."""
 
 import io
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import biotite
 import numpy as np
-from biotite.structure.io import pdb, pdbx
+from biotite.structure.io import pdbx
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc.errors import InputError
 from gpuloc.io.detect import sniff
 from gpuloc.io.parsing import Passage, plain_title, quoted
+from gpuloc.io.pdb_atoms import check_columns, read_atoms
 from gpuloc.io.structure import (
     FARTHEST,
-    element_symbol,
     read_lines,
     stated_charge_and_spin,
     stated_model,
@@ -24,12 +24,19 @@ from gpuloc.io.structure import (
 from gpuloc.io.text import PathLike
 
 _COORDINATES = re.compile(r"[0-9]\.[0-9]{3}(?:[- 0-9]{4}\.[0-9]{3}){2}")
-# Residues in which no atom's element has two letters, by their usual and force-field names.
-_ORGANIC = re.compile(
-    "ALA|ARG|AS[NPH]|CY[SXM]|GL[NUYH]|HI[SDEP]|HS[DEP]|ILE|LEU|LY[SN]|MET|PHE|PRO|SER|THR|TRP|TYR|"
-    "VAL|HOH|WAT|SOL|DOD|D?[ACGTU]"
-)
+# Columns that some programs leave out, and what stands in for them.
+_OPTIONAL = {
+    "pdbx_PDB_model_num": "1",
+    "occupancy": "1",
+    "label_alt_id": ".",
+    "pdbx_PDB_ins_code": "?",
+    "group_PDB": "ATOM",
+}
 _LIBRARY_ERRORS = (ValueError, LookupError, biotite.InvalidFileError, biotite.DeserializationError)
+
+
+# An atom, as its chain, its residue's number and insertion code, and its name.
+AtomKey = tuple[str, int, str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,8 @@ class Entry:
         space_group: its Hermann-Mauguin symbol, or "".
         stated: the fields of a `Structure` that its remarks give, such as `charge`.
         notes: each choice made in reading it.
+        links: the pairs of atoms that its LINK records or `struct_conn` join.
+        unknown: (k, 3) the places of its atoms of unknown element, which `atoms` leaves out.
     """
 
     atoms: Any
@@ -50,10 +59,12 @@ class Entry:
     space_group: str = ""
     stated: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    links: tuple[tuple[AtomKey, AtomKey], ...] = ()
+    unknown: Any = ()
 
 
-def read_entry(path: PathLike) -> Entry:
-    """Read a PDB or mmCIF file, gzipped or not."""
+def read_entry(path: PathLike, frame: int | None = None) -> Entry:
+    """Read a PDB or mmCIF file, gzipped or not. Frames are counted from 1."""
     if (name := sniff(path)) not in ("pdb", "mmcif"):
         raise InputError(f"{path}: this is a {name} file, not PDB or mmCIF")
     lines = read_lines(path)
@@ -61,7 +72,7 @@ def read_entry(path: PathLike) -> Entry:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about fields that are absent, and not needed
-            entry = _mmcif(lines) if is_cif else _pdb(lines)
+            entry = (_mmcif if is_cif else _pdb)(lines, frame)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except _LIBRARY_ERRORS as error:
@@ -69,21 +80,43 @@ def read_entry(path: PathLike) -> Entry:
         raise InputError(f"{path}: is a damaged or cut-off {kind} file ({error})") from None
     if not (np.abs(entry.atoms.coord) < FARTHEST).all():
         raise InputError(f"{path}: a coordinate is missing, or beyond {FARTHEST:g} Å")
-    return entry
+    unknown = entry.atoms.element == "X"
+    if unknown.all():
+        raise InputError(f"{path}: has no atom of a known element")
+    return replace(entry, atoms=entry.atoms[~unknown], unknown=entry.atoms.coord[unknown])
 
 
-def _mmcif(lines: list[Passage]) -> Entry:
+def frame_count(path: PathLike) -> int:
+    """How many frames, or models, a PDB or mmCIF file holds."""
+    lines = read_lines(path)
+    if sniff(path) == "pdb":
+        return len(_frames(lines))
+    try:
+        return int(pdbx.get_model_count(_block(lines)))
+    except _LIBRARY_ERRORS as error:
+        raise InputError(f"{path}: is a damaged or cut-off mmCIF file ({error})") from None
+
+
+def _block(lines: list[Passage]) -> Any:
     file = pdbx.CIFFile.read(io.StringIO("\n".join(line.text for line in lines)))
     block = file[next(iter(file))]
     if "atom_site" not in block or "Cartn_x" not in block["atom_site"]:
         raise InputError("has no atoms (no _atom_site.Cartn_x); is it cut off, or not an entry?")
     table = block["atom_site"]
-    for column, default in (("pdbx_PDB_model_num", "1"), ("occupancy", "1")):
+    for column, default in _OPTIONAL.items():
         if column not in table:
             table[column] = np.full(table.row_count, default)
-    atoms = pdbx.get_structure(block, model=1, altloc="all", extra_fields=["occupancy", "charge"])
+    return block
+
+
+def _mmcif(lines: list[Passage], frame: int | None) -> Entry:
+    block = _block(lines)
+    notes = _frame_note(frame, pdbx.get_model_count(block))
+    atoms = pdbx.get_structure(
+        block, model=frame or 1, altloc="all", extra_fields=["occupancy", "charge"]
+    )
     for symbol in np.unique(atoms.element):
-        if symbol.capitalize() not in (*ELEMENTS[1:], "D"):
+        if symbol.capitalize() not in (*ELEMENTS, "D"):
             raise InputError(f"{quoted(str(symbol))} is not an element")
     atoms.element = np.where(atoms.element == "D", "H", np.char.capitalize(atoms.element))
 
@@ -95,77 +128,101 @@ def _mmcif(lines: list[Passage]) -> Entry:
         atoms=atoms,
         title=plain_title(item("struct", "title")),
         space_group=item("symmetry", "space_group_name_H-M") or item("space_group", "name_H-M_alt"),
-        notes=_models_note(pdbx.get_model_count(block) > 1),
+        notes=notes,
+        links=_struct_conn(block),
     )
 
 
-def _models_note(several: bool) -> tuple[str, ...]:
-    return ("the file holds several models; the first is used",) * several
+def _struct_conn(block: Any) -> tuple[tuple[AtomKey, AtomKey], ...]:
+    if "struct_conn" not in block:
+        return ()
+    table = block["struct_conn"]
+
+    def column(*names: str) -> list[str]:
+        found = [table[name].as_array(str) for name in names if name in table]
+        return [str(x).strip("?.") for x in found[0]] if found else [""] * table.row_count
+
+    ends = [
+        zip(
+            column(f"ptnr{k}_auth_asym_id", f"ptnr{k}_label_asym_id"),
+            column(f"ptnr{k}_auth_seq_id", f"ptnr{k}_label_seq_id"),
+            column(f"pdbx_ptnr{k}_PDB_ins_code"),
+            column(f"ptnr{k}_label_atom_id"),
+            strict=True,
+        )
+        for k in (1, 2)
+    ]
+    rows = zip(column("conn_type_id"), *ends, strict=True)
+    return _links([(a, b) for kind, a, b in rows if kind.startswith(("metalc", "covale"))])
 
 
-def _pdb(lines: list[Passage]) -> Entry:
-    records, title, remarks, cell, several = [], [], [], "", False
+def _links(pairs: list[Any]) -> tuple[tuple[AtomKey, AtomKey], ...]:
+    """The pairs whose residue numbers can be read, with those as integers."""
+    return tuple(
+        ((a[0], int(a[1]), a[2], a[3]), (b[0], int(b[1]), b[2], b[3]))
+        for a, b in pairs
+        if all(re.fullmatch(r"-?[0-9]+", end[1]) for end in (a, b))
+    )
+
+
+def _frame_note(frame: int | None, count: int) -> tuple[str, ...]:
+    if frame is None:
+        return ("the file holds several models; the first is used",) * (count > 1)
+    if not 1 <= frame <= count:
+        raise InputError(f"--frame {frame}: the file has {count} frame{'s' * (count > 1)}, from 1")
+    return (f"frame {frame} of {count} is used",)
+
+
+def _frames(lines: list[Passage]) -> list[tuple[list[Passage], str]]:
+    """Each frame's atom records, and the CRYST1 record that holds for it."""
+    frames: list[tuple[list[Passage], str]] = []
+    cell, ended = "", True
     for line in lines:
         record = line.text[:6].rstrip().upper()
         if record.startswith(("ATOM", "HETATM")):
-            records.append(_standard_record(line))
-        elif record == "TITLE":
-            title.append(line.text[10:])
+            if ended:
+                frames.append(([], cell))
+            frames[-1][0].append(line)
+            ended = False
+        elif record in ("ENDMDL", "END", "MODEL"):
+            ended = True
         elif record == "CRYST1":
             cell = line.text
-        elif record == "REMARK":
-            if re.match(r"\s*\d*\s*(charge|spin|gpuloc_model|metal)\s*=", line.text[6:].lower()):
-                remarks.append(line)
-        elif record in ("ENDMDL", "END", "MODEL") and records:
-            several = any(a.text.upper().startswith(("ATOM", "HETATM")) for a in lines[line.line :])
-            break
-        elif record != "SIGATM" and _COORDINATES.search(line.text):
+        elif record not in ("SIGATM", "REMARK", "TITLE") and _COORDINATES.search(line.text):
             raise line.error("this looks like an atom, but doesn't begin with ATOM or HETATM")
-    if not records:
-        raise InputError("has no ATOM or HETATM records")
-    file = pdb.PDBFile.read(io.StringIO("\n".join([cell, *records])))
-    atoms = file.get_structure(model=1, altloc="all", extra_fields=["occupancy", "charge"])
+    return frames
 
+
+def _pdb(lines: list[Passage], frame: int | None) -> Entry:
+    if not (frames := _frames(lines)):
+        raise InputError("has no ATOM or HETATM records")
+    notes = _frame_note(frame, len(frames))
+    records, cell = frames[(frame or 1) - 1]
+    for line in records:
+        check_columns(line)
+    atoms, guesses = read_atoms(records, cell)
+    header = lines[: frames[0][0][-1].line + 1 if len(frames) > 1 else None]
+    words = r"remark\s*\d*\s*(charge|spin|gpuloc_model|metal)\s*="
+    remarks = [line for line in header if re.match(words, line.text, re.IGNORECASE)]
     stated: dict[str, Any] = {}
     for line in remarks:
         pairs = zip(("charge", "spin"), stated_charge_and_spin(line), strict=True)
         stated |= {name: value for name, value in pairs if value is not None}
     if remarks:
-        words = remarks[0].holding(" ".join(line.text for line in remarks))
-        stated |= stated_model(words, tuple(atoms.element))
+        joined = remarks[0].holding(" ".join(line.text for line in remarks))
+        stated |= stated_model(joined, tuple(atoms.element))
+    links = [
+        [
+            tuple(map(str.strip, (x[k + 9], x[k + 10 : k + 14], x[k + 14], x[k : k + 4])))
+            for k in (12, 42)
+        ]
+        for x in (line.text.ljust(80) for line in header if line.text.startswith("LINK"))
+    ]
     return Entry(
         atoms=atoms,
-        title=plain_title(" ".join(title)),
+        title=plain_title(" ".join(x.text[10:] for x in header if x.text[:5].upper() == "TITLE")),
         space_group=cell[55:66].strip(),
         stated=stated,
-        notes=_models_note(several),
+        notes=(*notes, *guesses[:5]),
+        links=_links(links),
     )
-
-
-def _standard_record(line: Passage) -> str:
-    """An atom's line with the columns filled in that programs leave out, and biotite needs."""
-    text = line.text.ljust(80)
-    if "\t" in text[:54] or len(text.rstrip()) < 54:
-        raise line.error("x, y and z must fill columns 31 to 54; is the line cut off?")
-    for start in (30, 38, 46):
-        line.holding(text[start : start + 8]).number("a coordinate")
-    record = "HETATM" if text[0] in "Hh" else "ATOM  "
-    number = text[22:26] if text[22:26].strip() else "   1"
-    occupancy = text[54:60] if re.fullmatch(r" *[0-9]+\.[0-9]+ *", text[54:60]) else "  1.00"
-    charge = text[78:80] if re.fullmatch(r"[0-9][-+]", text[78:80]) else "  "
-    return (
-        f"{record}{text[6:22]}{number}{text[26:54]}{occupancy}  0.00{'':10}"
-        f"{_element(line):>2}{charge}"
-    )
-
-
-def _element(line: Passage) -> str:
-    """From columns 77–78, or else from the atom's name, where " CA " is carbon and "CA  " not."""
-    if (stated := line.text[76:78].strip()).isalpha():
-        return element_symbol(line, stated)
-    name, residue = line.text[12:16].upper(), line.text[17:21].strip().upper()
-    letters = re.sub("[^A-Z]", "", name)
-    organic = _ORGANIC.fullmatch(residue) or (name[0] == "H" and name[3] != " ")
-    two_letters = (name[0].isalpha() and not organic) or letters == residue
-    known = letters[:2].capitalize() in ELEMENTS
-    return element_symbol(line, letters[:2] if two_letters and known else letters[:1])

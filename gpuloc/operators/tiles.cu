@@ -204,7 +204,13 @@ INLINE void add_moments(T* moments, Index step, const T* values, int from, int t
 
 // The moments (stacked rank, columns) of each column's density, in the two precisions. Their
 // products with the stacked factors are <left|o_f|right>. Half a warp takes each segment.
-KERNEL __launch_bounds__(THREADS, 2)
+// Before Turing, two blocks on a multiprocessor would leave it too few registers.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 750
+constexpr int MOMENT_BLOCKS = 1;
+#else
+constexpr int MOMENT_BLOCKS = 2;
+#endif
+KERNEL __launch_bounds__(THREADS, MOMENT_BLOCKS)
     tile_moments(const Index* table, const int* slabs, Index chunks, Index blocks,
                  const float* left, const double* left_doubles, const float* left_peaks,
                  const float* left_presence, const float* right, const double* right_doubles,

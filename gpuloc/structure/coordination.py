@@ -3,16 +3,15 @@
 from typing import Any
 
 import numpy as np
-from pyscf.data import elements, nist, radii
 from scipy.spatial import KDTree
 
+from gpuloc import chemistry
+from gpuloc.chemistry import COPPER_SULFUR_SLACK, DONOR_SLACK, DONORS
 from gpuloc.structure.residues import label, residue_numbers, standard_name
 
-_DONORS = ("N", "O", "S", "Se", "F", "Cl", "Br", "I")
-# How much longer than the sum of the covalent radii a bond to a metal may be, in Å. A carbon or
-# an amide's nitrogen is often near a metal without binding it, so it has to be close. Methionine
-# binds blue copper at up to 3.2 Å.
-SLACK, CLOSE_SLACK, COPPER_THIOETHER_SLACK = 0.7, 0.25, 0.85
+# A carbon or an amide's nitrogen is often near a metal without binding it. Its distance may exceed
+# the covalent radii by only this many Å.
+CLOSE_SLACK = 0.25
 _AMIDE_NITROGENS = ("N", "ND2", "NE", "NH1", "NH2", "NE1")
 # X-rays don't tell C, N and O apart, so these side chains are often built the wrong way round:
 # the atom that can't bind, and the pairs that a half turn exchanges.
@@ -25,8 +24,7 @@ _HALF_TURNS = {
 
 def covalent_radii(symbols: Any) -> np.ndarray:
     """In Å."""
-    numbers = np.array([elements.ELEMENTS_PROTON[symbol] for symbol in symbols], dtype=int)
-    return radii.COVALENT[numbers.clip(max=len(radii.COVALENT) - 1)] * nist.BOHR
+    return chemistry.covalent_radii(chemistry.atomic_numbers(symbols))
 
 
 def contacts(atoms: Any, metals: np.ndarray) -> list[tuple[int, int]]:
@@ -37,11 +35,11 @@ def contacts(atoms: Any, metals: np.ndarray) -> list[tuple[int, int]]:
         if element == "C" or (name in _AMIDE_NITROGENS and not atoms.hetero[atom]):
             slack = CLOSE_SLACK
         elif name == "SD" and atoms.element[metal] == "Cu":
-            slack = COPPER_THIOETHER_SLACK
+            slack = COPPER_SULFUR_SLACK
         else:
-            slack = SLACK
+            slack = DONOR_SLACK
         # A protein binds through no carbon: that of a chelating carboxylate is merely near.
-        if (element in _DONORS or (element == "C" and atoms.hetero[atom])) and excess < slack:
+        if (element in DONORS or (element == "C" and atoms.hetero[atom])) and excess < slack:
             pairs.append((metal, atom))
     return pairs
 
@@ -51,7 +49,7 @@ def turn_side_chains(atoms: Any, metals: np.ndarray) -> list[tuple[int, str]]:
     residues, turned = residue_numbers(atoms), []
     nearest: dict[int, tuple[float, int]] = {}
     for metal, atom, excess in _near(atoms, metals):
-        if atoms.element[atom] != "H" and excess < SLACK:
+        if atoms.element[atom] != "H" and excess < DONOR_SLACK:
             found = float(np.linalg.norm(atoms.coord[atom] - atoms.coord[metal])), atom
             nearest[residues[atom]] = min(nearest.get(residues[atom], found), found)
     for residue, (_, atom) in nearest.items():

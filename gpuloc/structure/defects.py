@@ -17,36 +17,37 @@ NEAR, NEAR_FOR_LIGANDS = 4.5, 6.5
 _LIGANDS = ("CYS", "HIS", "ASP", "GLU", "MET", "ASN", "GLN", "TYR")
 # Atoms that a residue in a chain doesn't have.
 _LEAVING = ("OXT", "OP3")
-# No bond is longer than this, in Å, between atoms that the dictionary joins.
-LONGEST_BOND = 2.6
 
 
-def check_complete(top: Topology, metals: Sequence[int], kept: set[int], whole: bool) -> list[str]:
-    """Refuse missing atoms near `metals` or in a site's model; name the others that are kept."""
-    tree, far = KDTree(top.atoms.coord[list(metals)]), []
+def check_known(top: Topology, kept: set[int]) -> None:
+    """Refuse a residue whose hydrogens can't be added, since the dictionary doesn't have it."""
     for atom in sorted(kept):
         if top.component(atom) is None:
             raise InputError(
                 f"the atoms of {label(top.atoms, atom)} are not those of "
                 f"{top.atoms.res_name[atom]} in the component dictionary, so its hydrogens "
-                "can't be added; use the deposited names, or add all hydrogens yourself"
+                "can't be added; use the deposited names, add all hydrogens yourself, or give "
+                f"--exclude {label(top.atoms, atom)}"
             )
-        for other in top.bonds[atom]:
-            if (length := top.distance(atom, other)) > LONGEST_BOND:
-                raise InputError(
-                    f"{atom_label(top.atoms, atom)} is {length:.1f} Å from {top.name[other]}, "
-                    "to which it should be bonded"
-                )
+
+
+def missing(
+    top: Topology, metals: Sequence[int], kept: set[int], whole: bool
+) -> tuple[list[str], list[str]]:
+    """The faults of missing atoms near `metals` or in a site's model, and a note on the others."""
+    tree, faults, far = KDTree(top.atoms.coord[list(metals)]), [], []
     for ends, fault, can_bind in (*_missing_atoms(top), *_missing_residues(top)):
         distance = tree.query(top.atoms.coord[ends])[0].min()
         inside = bool(kept.intersection(ends))
         if distance < (NEAR_FOR_LIGANDS if can_bind else NEAR) or (inside and not whole):
-            raise InputError(
-                f"{fault}, {distance:.1f} Å from the metal; complete the entry there, or choose "
-                "another --site"
+            mend = f"give --exclude {label(top.atoms, ends[0])}, " * bool(top.atoms.hetero[ends[0]])
+            faults.append(
+                f"{fault}, {distance:.1f} Å from the metal; complete the entry there, {mend}or "
+                "choose another --site"
             )
-        far += [fault] * inside
-    return [f"capped with hydrogen, away from the metals: {'; '.join(far)}"] * bool(far)
+        else:
+            far += [fault] * inside
+    return faults, [f"capped with hydrogen, away from the metals: {'; '.join(far)}"] * bool(far)
 
 
 def _missing_atoms(top: Topology) -> Iterator[tuple[list[int], str, bool]]:
@@ -56,7 +57,9 @@ def _missing_atoms(top: Topology) -> Iterator[tuple[list[int], str, bool]]:
             continue
         own = {top.name[atom]: atom for atom in members if top.element[atom] != "H"}
         missing, ends = [], []
-        for name in (name for name in known.elements if name not in (*own, *_LEAVING)):
+        for name in (
+            name for name in known.elements if name not in (*own, *_LEAVING * known.is_polymer)
+        ):
             anchors = [own[a] for pair in known.bonds if name in pair for a in pair if a in own]
             # A link to another residue takes the place of a leaving oxygen, as in a glycoside.
             linked = any(b not in members for a in anchors for b in top.bonds[a])
@@ -84,6 +87,19 @@ def _missing_residues(top: Topology) -> Iterator[tuple[list[int], str, bool]]:
 
 def check_apart(atoms: Any, closest: float) -> None:
     """Refuse two atoms that are nearer than that many Å."""
-    for a, b in sorted(KDTree(atoms.coord).query_pairs(closest))[:1]:
-        distance = np.linalg.norm(atoms.coord[a] - atoms.coord[b])
-        raise InputError(f"{atom_label(atoms, a)} is {distance:.2f} Å from {atom_label(atoms, b)}")
+    distances, partners = KDTree(atoms.coord).query(atoms.coord, 2)
+    for a in np.flatnonzero(distances[:, 1] < closest)[:1]:
+        b = partners[a, int(partners[a, 0] == a)]
+        raise InputError(
+            f"{atom_label(atoms, a)} is {distances[a, 1]:.2f} Å from {atom_label(atoms, b)}"
+        )
+
+
+def check_one_frame(atoms: Any) -> None:
+    """Refuse frames that lie on top of each other, as with only TER records between them."""
+    heavy = atoms[atoms.element != "H"]
+    if len(heavy) > 50 and np.mean(KDTree(heavy.coord).query(heavy.coord, 2)[0][:, 1] < 0.9) > 0.2:
+        try:
+            check_apart(heavy, 0.9)
+        except InputError as error:
+            raise InputError(f"{error}, as are many others; put END between frames") from None

@@ -2,8 +2,8 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,40 +13,57 @@ from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.io.entry import Entry
 from gpuloc.io.parsing import plain_title
 from gpuloc.io.structure import CLOSEST, Structure
-from gpuloc.structure import crystal, defects, hydrogens, lewis, protonation, sites, spins
+from gpuloc.structure import (
+    checks,
+    crystal,
+    defects,
+    hydrogens,
+    lewis,
+    protonation,
+    protons,
+    sites,
+    spins,
+)
+from gpuloc.structure.conformers import one_conformer
 from gpuloc.structure.coordination import turn_side_chains
 from gpuloc.structure.hydrogens import Hydrogen
-from gpuloc.structure.oxidation import assumed_ions, ligand_charge
-from gpuloc.structure.residues import atom_label, label
+from gpuloc.structure.oxidation import Assumption, assume, ligand_charge
+from gpuloc.structure.request import (
+    Request,
+    edit_bonds,
+    excluded_atoms,
+    included_atoms,
+    without_excluded,
+)
+from gpuloc.structure.residues import atom_label, component, is_called, label
+from gpuloc.structure.spins import DOUBT
 from gpuloc.structure.topology import Topology
 from gpuloc.wavefunction import Site
 
 # No two heavy atoms of a sound model are nearer than this, in Å.
 CLOSEST_HEAVY = 0.9
+# Corrections that move the total charge by this much, and away from neutral, are suspect.
+ABSURD_CHARGE = 3
 
 
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """The arguments of `prepare`."""
-
-    site: str | None
-    within: float | None
-    whole: bool
-    protonation: Mapping[str, int | str]
-    oxidation: Mapping[str, int]
-    charge: int | None
-    spin: int | None
+def tidied(entry: Entry, request: Request) -> Entry:
+    """The entry as one conformer of whole molecules, with its ligands marked as hetero groups."""
+    atoms = entry.atoms.copy()
+    # Programs for molecular dynamics write ligands as ATOM.
+    known = {name: component(name) for name in np.unique(atoms.res_name).tolist()}
+    atoms.hetero |= np.isin(atoms.res_name, [n for n, c in known.items() if c and not c.is_polymer])
+    atoms, notes = crystal.unwrapped(one_conformer(atoms, request.altloc))
+    defects.check_one_frame(atoms)
+    return replace(entry, atoms=without_excluded(atoms, request), notes=(*entry.notes, *notes))
 
 
 def build(entry: Entry, request: Request) -> Structure:
-    atoms, notes = crystal.one_conformer(entry.atoms)
-    entry = replace(entry, atoms=atoms, notes=(*entry.notes, *notes))
-    cut = request.site is not None or request.within is not None or request.whole
+    entry, cut = tidied(entry, request), request.cuts
     if "ions" in entry.stated:
-        if cut or request.protonation or request.oxidation:
+        if cut or request.protonation or request.oxidation or request.metal_spin:
             raise InputError("this model is prepared already; give those options with its entry")
         return _as_stated(entry, request)
-    top = Topology(atoms)
+    top = Topology(entry.atoms, entry.links)
     lack = lewis.lacking_hydrogens(top)
     if lack is None and not cut and not request.protonation:
         return _as_it_is(entry, top, request)
@@ -64,6 +81,26 @@ def build(entry: Entry, request: Request) -> Structure:
         # A file that was to be run whole stays whole.
         request = replace(request, whole=request.whole or not cut)
     return _cut_out(entry, request, keep_hydrogens=lack is None)
+
+
+def in_its_crystal(
+    entry: Entry, keep_hydrogens: bool
+) -> tuple[Topology, list[str], dict[int, str]]:
+    """The topology with the symmetry mates, notes on those, and one on each side chain turned."""
+    atoms, turned = entry.atoms, []
+    if not keep_hydrogens:
+        atoms = atoms[atoms.element != "H"]
+        turned = turn_side_chains(atoms, np.flatnonzero(np.isin(atoms.element, list(METALS))))
+    atoms, notes = crystal.with_mates(atoms, entry.space_group)
+    return Topology(atoms, entry.links), notes, dict(turned)
+
+
+def _enforce(faults: Iterable[str], request: Request) -> list[str]:
+    """Raise the first fault, or with `force`, return all as doubts."""
+    notes = [DOUBT + fault for fault in faults]
+    if notes and not request.force:
+        raise InputError(f"{notes[0].removeprefix(DOUBT)} (--force builds it as it is)")
+    return notes
 
 
 def _as_stated(entry: Entry, request: Request) -> Structure:
@@ -84,17 +121,19 @@ def _as_stated(entry: Entry, request: Request) -> Structure:
 def _as_it_is(entry: Entry, top: Topology, request: Request) -> Structure:
     """A file with all its hydrogens. Its charge is derived only if nobody states it."""
     stated = request.charge is not None or "charge" in entry.stated
-    if stated and not request.oxidation:
+    if stated and not request.oxidation and not request.metal_spin:
         return _as_stated(entry, request)
     defects.check_apart(entry.atoms, CLOSEST)
     for atom in _protonated_donors(top):
         message = f"{atom_label(top.atoms, atom)} binds a metal and has a hydrogen, which is kept"
         warnings.warn(f"{message}; --whole places them anew", GpulocWarning, stacklevel=5)
     kept = set(range(len(top.atoms)))
+    entry = replace(entry, notes=(*entry.notes, *_enforce(checks.geometry(top, kept), request)))
     charges = lewis.formal_charges(top, kept)
     if request.spin is None:
         request = replace(request, spin=entry.stated.get("spin"))
-    model = _with_state(entry, top, kept, charges, [], request)
+    assumed = assume(top, sites.find(top), entry.title, request)
+    model = _with_state(entry, top, kept, charges, [], assumed, request)
     column = int(top.atoms.charge.sum())
     if top.atoms.charge[list(charges)].any() and column != model.charge:
         message = f"the charge is derived as {model.charge}, but the file's charge column sums to "
@@ -114,37 +153,103 @@ def _protonated_donors(top: Topology) -> list[int]:
 
 
 def _cut_out(entry: Entry, request: Request, keep_hydrogens: bool) -> Structure:
-    atoms, turned = entry.atoms, []
-    if not keep_hydrogens:
-        atoms = atoms[atoms.element != "H"]
-        turned = turn_side_chains(atoms, np.flatnonzero(np.isin(atoms.element, list(METALS))))
-    atoms, notes = crystal.with_mates(atoms, entry.space_group)
-    top = Topology(atoms)
+    top, notes, turned = in_its_crystal(entry, keep_hydrogens)
+    edited, excluded = edit_bonds(top, request), excluded_atoms(top, request)
     every = sites.find(top)
     site, chosen = sites.choose(top, every, request.site)
+    included = included_atoms(top, request, site.metals)
     if request.whole:
-        kept = sites.whole_chains(top, every, site)
+        kept = sites.whole_chains(top, every, site) | sites.first_shell(
+            top, every, site, 0, included
+        )
     else:
-        kept = sites.first_shell(top, every, site, request.within or 0)
-    metals = [metal for metal in top.metals if metal in kept]
-    notes += [
-        *chosen,
-        *(note for atom, note in turned if atom in kept),
-        *_about(top, kept, request),
-    ]
+        kept = sites.first_shell(top, every, site, request.within or 0, included, excluded)
+    for atom in sorted(excluded & kept)[:1]:
+        raise InputError(f"--exclude: {label(top.atoms, atom)} is part of a chain that is kept")
+    for text, metals in zip((*request.bond, *request.no_bond), edited, strict=True):
+        if not kept.intersection(metals):
+            raise InputError(f"the bond to {text} is not in the site {sites.name(top, site)}")
+    notes += [*chosen, *(turned[atom] for atom in sorted(kept & turned.keys()))]
+    notes += _about(top, kept, request) + _conformer(top, kept, request)
+    notes += _checked(entry, top, kept, request, keep_hydrogens)
+    inside = [other for other in every if kept.issuperset(other.metals)]
+    assumed = assume(top, inside, entry.title, request)
     if keep_hydrogens:
         charges, added = lewis.formal_charges(top, kept), []
         notes.append("the file's own hydrogens are kept")
     else:
-        defects.check_apart(atoms[sorted(kept)], CLOSEST_HEAVY)
-        notes += defects.check_complete(top, metals, kept, request.whole)
-        charges = protonation.formal_charges(top, kept)
-        notes += protonation.override(top, charges, request.protonation)
+        charges, more = _charges(top, kept, assumed, request)
+        notes += more + _enforce(checks.radicals(top, charges), request)
         added = hydrogens.added(top, charges)
-    _check_ligands(top, metals)
     entry = replace(entry, notes=(*entry.notes, *notes))
-    model = _with_state(entry, top, kept, charges, added + hydrogens.caps(top, kept), request)
-    return replace(model, is_site=True)
+    added += hydrogens.caps(top, kept)
+    return replace(_with_state(entry, top, kept, charges, added, assumed, request), is_site=True)
+
+
+def _checked(
+    entry: Entry, top: Topology, kept: set[int], request: Request, has_hydrogens: bool
+) -> list[str]:
+    """Refuse a model with a fault. Returns notes on what is doubtful, but may be right."""
+    metals = [metal for metal in top.metals if metal in kept]
+    faults: list[str] = []
+    notes: list[str] = []
+    if not has_hydrogens:
+        defects.check_apart(top.atoms[sorted(kept)], CLOSEST_HEAVY)
+        defects.check_known(top, kept)
+        faults, notes = defects.missing(top, metals, kept, request.whole)
+    faults = [*checks.geometry(top, kept), *faults]
+    for text, possible in checks.unlisted_links(top, kept):
+        (notes if possible else faults).append(DOUBT * possible + text)
+    few = list(checks.donors(top, metals))
+    notes += _enforce([*faults, *(text for text, hopeless in few if hopeless)], request)
+    for text in (text for text, hopeless in few if not hopeless):
+        warnings.warn(text, GpulocWarning, stacklevel=6)
+        notes.append(DOUBT + text)
+    for metal in metals:
+        if any(np.linalg.norm(place - top.atoms.coord[metal]) < 3 for place in entry.unknown):
+            notes.append(
+                f"{DOUBT}an atom of unknown element binds {label(top.atoms, metal)}, and is left out"
+            )
+    return notes
+
+
+def _charges(
+    top: Topology, kept: set[int], assumed: Assumption, request: Request
+) -> tuple[dict[int, int], list[str]]:
+    """The formal charges, and notes. Each source of protons overrules those before it."""
+    charges = protonation.formal_charges(top, kept)
+    notes = protons.by_bond_length(top, charges) + protons.by_residue_name(top, charges)
+    charges |= assumed.waters
+    states = {ion.atom: ion.oxidation_state for ion in assumed.ions}
+    before = ligand_charge(top, charges) + sum(states.values())
+    notes += protons.as_given(top, charges, request.protonation, states)
+    after = ligand_charge(top, charges) + sum(states.values())
+    if abs(after) > ABSURD_CHARGE <= abs(after) - abs(before):
+        message = (
+            f"--protonation takes the total charge from {before:+} to {after:+}; is that meant?"
+        )
+        warnings.warn(message, GpulocWarning, stacklevel=6)
+    return charges, notes
+
+
+def _conformer(top: Topology, kept: set[int], request: Request) -> list[str]:
+    """Which alternate locations the model has, and the doubt that the others leave."""
+    own = top.atoms[sorted(kept)]
+    letters = sorted(set(own.altloc_id) - {""})
+    if request.altloc is not None and request.altloc not in letters:
+        there = "".join(sorted({*letters, *"".join(own.rivals)}))
+        raise InputError(
+            f"--altloc {request.altloc}: the site has {', '.join(there) or 'no alternate locations'}"
+        )
+    notes = [
+        f"of the alternate locations, {letter} is used, with an occupancy of "
+        f"{np.median(own.occupancy[own.altloc_id == letter]):.2f}"
+        for letter in letters
+    ]
+    core = [atom for atom in kept if atom in top.donors or atom in top.bound_to]
+    for other in sorted({*"".join(top.atoms.rivals[core])}) if request.altloc is None else ():
+        notes.append(f"{DOUBT}the site has another conformer: --altloc {other}")
+    return notes
 
 
 def _about(top: Topology, kept: set[int], request: Request) -> list[str]:
@@ -162,46 +267,48 @@ def _about(top: Topology, kept: set[int], request: Request) -> list[str]:
     return notes
 
 
-def _check_ligands(top: Topology, metals: Sequence[int]) -> None:
-    for metal in metals:
-        name = label if len(top.siblings(metal)) == 1 else atom_label
-        count, where = len(top.donors[metal]), name(top.atoms, metal)
-        if not count:
-            raise InputError(f"{where} has no ligand within bonding distance")
-        if count < (2 if top.element[metal] in ("Cu", "Ag", "Au", "Hg") else 4):
-            message = f"{where} has only {count} donor atom{'s' * (count > 1)} in the entry"
-            warnings.warn(
-                f"{message}; a water or a ligand may be missing", GpulocWarning, stacklevel=6
-            )
-
-
 def _with_state(
     entry: Entry,
     top: Topology,
     kept: set[int],
     charges: Mapping[int, int],
     added: list[Hydrogen],
+    assumed: Assumption,
     request: Request,
 ) -> Structure:
     """The model, with the charge and the spin that its ligands and its metals add up to."""
     model = _structure(entry, top.atoms, sorted(kept), added)
-    inside = [site for site in sites.find(top) if kept.issuperset(site.metals)]
+    for message in assumed.unlisted:
+        warnings.warn(message, GpulocWarning, stacklevel=6)
+    doubts = [DOUBT + text for text in (*assumed.unlisted, *assumed.doubts)]
+    model = replace(model, notes=(*model.notes, *assumed.reasons, *doubts))
     # The metals keep their order, since only hydrogens are added.
     places = [i for i, symbol in enumerate(model.symbols) if symbol in METALS]
-    found = sorted(assumed_ions(top, inside, charges, request.oxidation))
-    ions = [ion._replace(atom=place) for ion, place in zip(found, places, strict=True)]
-    ions = spins.coupled(ions, model.coords) or []
+    ions = [ion._replace(atom=place) for ion, place in zip(assumed.ions, places, strict=True)]
+    # A spin that the user has turned down fixes the whole arrangement.
+    if all(ion.unpaired >= 0 for ion in ions):
+        ions = spins.coupled(ions, model.coords) or []
     charge = ligand_charge(top, charges) + sum(ion.oxidation_state for ion in ions)
     spin = sum(ion.unpaired for ion in ions)
     # A radical ligand such as NO pairs with one of the metal's electrons, if it has any.
-    spin = abs(spin - (int(model.numbers.sum()) - charge - spin) % 2)
+    odd = (int(model.numbers.sum()) - charge - spin) % 2
+    nitrosyls = sum(protonation.is_nitrosyl(top, atom) for atom in charges)
+    spin = abs(spin - (nitrosyls if nitrosyls % 2 == odd and nitrosyls <= spin else odd))
     if not ions:
         note = f"the charge, {charge}, is derived from the bonds and the hydrogens"
         charge = charge if request.charge is None else request.charge
         spin = spin if request.spin is None else request.spin
         return replace(model, charge=charge, spin=spin, notes=(*model.notes, note))
     model = replace(model, charge=charge, spin=spin, ions=tuple(ions))
-    return spins.adjusted(model, request.charge, request.spin, parallel=False)
+    model = spins.adjusted(model, request.charge, request.spin, parallel=False)
+    # The metals take up another charge or spin, but not against what was said of them.
+    for given, value in ((request.oxidation, "oxidation_state"), (request.metal_spin, "unpaired")):
+        for text in given:
+            for k, ion in enumerate(assumed.ions):
+                now = getattr(model.ions[k], value) if model.ions else None
+                if is_called(top.atoms, ion.atom, text) and now not in (given[text], -given[text]):
+                    raise InputError(f"--charge or --spin contradicts the state given for {text}")
+    return model
 
 
 def _structure(entry: Entry, atoms: Any, kept: Sequence[int], added: list[Hydrogen]) -> Structure:

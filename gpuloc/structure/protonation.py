@@ -6,14 +6,9 @@ import networkx as nx
 
 from gpuloc.chemistry import METALS
 from gpuloc.errors import InputError
-from gpuloc.structure.residues import atom_label, is_called, label
+from gpuloc.structure.residues import atom_label
 from gpuloc.structure.spins import is_transition_metal
 from gpuloc.structure.topology import VALENCE, Topology
-
-_CHALCOGENS = ("O", "S", "Se")
-_TAUTOMERS = {"HID": "ND1", "HIE": "NE2"}
-# The force fields' names of the other states, as the charges of their residues.
-_NAMED_STATES = {"HIP": 1, "ASH": 0, "GLH": 0, "LYN": 0, "CYM": -1}
 
 
 def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
@@ -21,6 +16,8 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
 
     Every ligand is counted with a closed shell, as oxidation states require.
     """
+    for atom in kept:
+        _redraw_sulfenic_acid(top, atom)
     charges = {atom: _drawn_charge(top, atom) for atom in sorted(kept - set(top.metals))}
     # The dictionary draws the rings of sandwich complexes with single bonds to the metal.
     anions = [a for a in top.bound_to if top.element[a] == "C" and charges.get(a, 0) < 0]
@@ -31,16 +28,16 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
     for atom in charges:
         if top.residue_name(atom) == "HIS" and top.name[atom] == "NE2":
             free = [a for a in _imidazole_nitrogens(top, atom) if a not in top.bound_to]
-            _put_hydrogen_on(top, free[0] if free else atom)
+            put_hydrogen_on(top, free[0] if free else atom)
         elif atom in top.bound_to and top.residue_name(atom) != "HIS":
             for partner in set(_imidazole_nitrogens(top, atom)) - set(top.bound_to):
-                _put_hydrogen_on(top, partner)
+                put_hydrogen_on(top, partner)
     for atom in charges:
         if _is_acid(top, atom, drawn):
             charges[atom] = -1
         elif atom in top.bound_to:
             charges[atom] = _donor_charge(top, atom, charges[atom])
-        elif _is_base(top, atom):
+        elif is_base(top, atom):
             charges[atom] = 1
     for atom in charges:
         oxygens = [other for other in top.bonds[atom] if charges.get(other) == -1]
@@ -50,10 +47,17 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
     return charges
 
 
+def _redraw_sulfenic_acid(top: Topology, atom: int) -> None:
+    """The dictionary draws some as R–S(H)=O, which is the tautomer of R–S–OH."""
+    if top.element[atom] in ("S", "Se") and len(top.bonds[atom]) == 2 and top.valence(atom) == 3:
+        for other, bond in top.bonds[atom].items():
+            bond["order"] = 1 if top.element[other] == "O" else bond["order"]
+
+
 def hydrogen_count(top: Topology, atom: int, charge: int) -> int:
     """The hydrogens that complete an atom of that formal charge."""
     symbol, valence = top.element[atom], top.valence(atom)
-    if symbol not in VALENCE or _is_nitrosyl(top, atom):
+    if symbol not in VALENCE or is_nitrosyl(top, atom):
         return 0
     if symbol == "B":
         return max(0, 3 - charge - valence)
@@ -81,7 +85,7 @@ def _drawn_charge(top: Topology, atom: int) -> int:
         return {"C": -1, "N": 0, "O": 1}[symbol]
     # In a metal's own residue, the dictionary shows which donors have hydrogens.
     own_donor = atom in top.bound_to and METALS.intersection(known.elements.values())
-    if own_donor and not _is_nitrosyl(top, atom) and (symbol in ("C", "N", "O") or excess <= 0):
+    if own_donor and not is_nitrosyl(top, atom) and (symbol in ("C", "N", "O") or excess <= 0):
         return excess + known.hydrogens[name]
     if symbol == "N" and excess > 0:
         return 1
@@ -91,7 +95,7 @@ def _drawn_charge(top: Topology, atom: int) -> int:
     return max(known.charges[name], min(excess, 0))
 
 
-def _is_nitrosyl(top: Topology, atom: int) -> bool:
+def is_nitrosyl(top: Topology, atom: int) -> bool:
     """Whether it is the nitrogen of NO, which is counted as the neutral radical."""
     group = [atom, *top.bonds[atom]]
     return [top.element[a] for a in group] == ["N", "O"] and (
@@ -113,7 +117,7 @@ def _is_acid(top: Topology, atom: int, drawn: Mapping[int, int]) -> bool:
     return any(top.bonds[centre][other]["order"] == 2 for other in oxygens)
 
 
-def _is_base(top: Topology, atom: int) -> bool:
+def is_base(top: Topology, atom: int) -> bool:
     """Whether it is the nitrogen of an aliphatic amine, an amidine or a guanidine."""
     neighbours = list(top.bonds[atom])
     if top.element[atom] != "N" or any(top.element[other] != "C" for other in neighbours):
@@ -172,64 +176,8 @@ def _imidazole_nitrogens(top: Topology, atom: int) -> list[int]:
     return [atom]
 
 
-def _put_hydrogen_on(top: Topology, atom: int) -> None:
+def put_hydrogen_on(top: Topology, atom: int) -> None:
     """Choose the tautomer of an imidazole in which this nitrogen has the hydrogen."""
     for other in _imidazole_nitrogens(top, atom)[1:]:
         (carbon,) = nx.common_neighbors(top.bonds, atom, other)
         top.bonds[carbon][atom]["order"], top.bonds[carbon][other]["order"] = 1, 2
-
-
-def override(top: Topology, charges: dict[int, int], states: Mapping[str, int | str]) -> list[str]:
-    """Give each named residue, in place, the charge or the histidine tautomer that is asked for."""
-    notes = []
-    for text, state in states.items():
-        called = {top.residue[atom] for atom in charges if is_called(top.atoms, atom, text)}
-        if not called:
-            raise InputError(f"--protonation: the model has no residue {text}")
-        for residue in sorted(called):
-            own = [atom for atom in top.members[residue] if atom in charges]
-            _set_state(top, charges, own, str(state).strip().upper())
-            notes.append(f"{label(top.atoms, own[0])} is protonated as given: {state}")
-    return notes
-
-
-def _set_state(top: Topology, charges: dict[int, int], own: list[int], state: str) -> None:
-    residue = label(top.atoms, own[0])
-    if top.in_amino_acid(own[0]):  # The charge is that of the side chain.
-        own = [atom for atom in own if top.name[atom] not in ("N", "O", "OXT")]
-    if state in _TAUTOMERS:
-        ring = [atom for atom in own if top.name[atom] in _TAUTOMERS.values()]
-        if len(ring) < 2:
-            raise InputError(f"--protonation: {state} is a histidine's state, not {residue}'s")
-        for atom in ring:
-            charges[atom] = 0
-            if top.name[atom] == _TAUTOMERS[state]:
-                if atom in top.bound_to:
-                    raise InputError(f"--protonation: {residue} {top.name[atom]} binds the metal")
-                _put_hydrogen_on(top, atom)
-        return
-    try:
-        wanted = _NAMED_STATES[state] if state in _NAMED_STATES else int(state)
-    except ValueError:
-        raise InputError(
-            f"--protonation: give {residue} a charge, such as -1 or 0, or HID or HIE; not {state!r}"
-        ) from None
-    while step := max(-1, min(1, wanted - sum(charges[atom] for atom in own))):
-        able = [atom for atom in own if _can_change(top, atom, charges[atom], step)]
-        if not able:
-            raise InputError(f"--protonation: {residue} can't have a charge of {wanted:+d}")
-        # Neutralize before charging. A proton goes to a free atom, and leaves one that is bound.
-        best = min(able, key=lambda a: (charges[a] * step, (a in top.bound_to) * step))
-        charges[best] += step
-
-
-def _can_change(top: Topology, atom: int, charge: int, step: int) -> bool:
-    """Whether an atom can take a proton (step +1) or lose one (−1)."""
-    symbol = top.element[atom]
-    if symbol not in ("N", *_CHALCOGENS):
-        return False
-    if step < 0:
-        return hydrogen_count(top, atom, charge) > 0 and (charge >= 0 or not top.bonds[atom])
-    if charge != 0 or symbol != "N" or atom in top.bound_to:
-        return charge < 0 and (symbol != "N" or atom not in top.bound_to)
-    return _is_base(top, atom) or (top.valence(atom) == 3 and len(top.bonds[atom]) == 2)

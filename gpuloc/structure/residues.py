@@ -3,6 +3,7 @@
 import itertools
 import re
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -12,14 +13,21 @@ import numpy as np
 from biotite.structure import BondType, info
 
 from gpuloc.chemistry import METALS
+from gpuloc.errors import InputError
 
 # Other names of the same component, mostly from force fields. The dictionary draws heme c with
 # bond orders that it doesn't have once it is bound; those of heme b are right.
 _SAME_AS = {
-    **dict.fromkeys(("HID", "HIE", "HIP", "HSD", "HSE", "HSP"), "HIS"),
-    **dict.fromkeys(("WAT", "SOL", "DOD", "TIP", "H2O"), "HOH"),
+    **dict.fromkeys(
+        ("HID", "HIE", "HIP", "HSD", "HSE", "HSP", "HISD", "HISE", "HISH", "HISP"), "HIS"
+    ),
+    **dict.fromkeys(("WAT", "SOL", "DOD", "TIP", "TIP3", "TIP4", "TIP5", "H2O"), "HOH"),
+    "HEME": "HEM",
     **{"CYX": "CYS", "CYM": "CYS", "ASH": "ASP", "GLH": "GLU", "LYN": "LYS", "HEC": "HEM"},
 }
+_AMINO_ACIDS = (
+    ["ALA", "ARG", "ASN", "ASP", "CYS", "GLN", "GLU", "GLY", "HIS", "ILE", "LEU", "LYS", "MET", "PHE", "PRO", "SER", "THR", "TRP", "TYR", "VAL"]
+)
 # A hetero group this small that binds no metal is taken to come from the crystallization.
 SMALLEST_COFACTOR = 15
 # The larger additives that are common: polyethylene glycols, buffers, detergents and lipids.
@@ -34,11 +42,13 @@ class Component:
     """A residue as the wwPDB Chemical Component Dictionary draws it, without its metal bonds.
 
     Attributes:
+        name: the dictionary's, such as "HIS".
         elements, charges, hydrogens: of each heavy atom, by its name.
         bonds: the biotite bond type of each pair of heavy atoms' names.
         is_amino_acid, is_polymer: whether it links into a peptide, or into any chain.
     """
 
+    name: str
     elements: dict[str, str]
     charges: dict[str, int]
     hydrogens: dict[str, int]
@@ -74,6 +84,7 @@ def component(name: str) -> Component | None:
     _redraw_corrin({names[i]: symbols[i] for i in heavy}, bonds)
     link = (info.link_type(name) or "").upper()
     return Component(
+        name=name,
         elements={names[i]: symbols[i] for i in heavy},
         charges={names[i]: int(atoms.charge[i]) for i in heavy},
         hydrogens=hydrogens,
@@ -81,6 +92,21 @@ def component(name: str) -> Component | None:
         is_amino_acid="PEPTIDE" in link and {"N", "CA", "C"} <= set(names),
         is_polymer=any(word in link for word in ("PEPTIDE", "DNA", "RNA")),
     )
+
+
+@cache
+def recognized(names: frozenset[str], elements: tuple[str, ...]) -> Component | None:
+    """The amino acid, water or ion that has these heavy atoms, whatever its residue is called.
+
+    Force fields rename the residues at a metal, as MCPB.py does with CM1, HD1, WT1 and FE1.
+    """
+    if len(elements) == 1 and elements[0] in METALS:
+        known = component(elements[0])
+        return known if known and list(known.elements.values()) == [elements[0]] else None
+    for known in filter(None, map(component, _AMINO_ACIDS)):
+        if names - {"OXT"} == known.elements.keys() - {"OXT"}:
+            return known
+    return None
 
 
 def _redraw_corrin(elements: dict[str, str], bonds: dict[tuple[str, str], BondType]) -> None:
@@ -154,3 +180,11 @@ def is_called(atoms: Any, atom: int, text: str) -> bool:
     if element in METALS:
         names += [element, element + number, name]
     return re.sub(r"[\s_]", "", rest).upper() in [str(word).upper() for word in names]
+
+
+def called(atoms: Any, candidates: Iterable[int], text: str, option: str) -> list[int]:
+    """Those of the `candidates` that `text` means. Raises `InputError` if there are none."""
+    found = [atom for atom in candidates if is_called(atoms, atom, text)]
+    if not found:
+        raise InputError(f"{option}: there is no {text}; write it as Cys6, A:HOH301 or 'Met121 SD'")
+    return found

@@ -1,6 +1,6 @@
 """Metal sites: finding them, choosing one, and the atoms that its model keeps."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 import networkx as nx
@@ -15,11 +15,16 @@ from gpuloc.structure.topology import Topology
 # A cofactor that comes this close to a chain, in Å, belongs to it.
 CONTACT = 4.0
 MOST_LISTED = 12
+# Transition metals this near, in Å, work together though nothing bridges them, as the coppers of
+# tyrosinase do.
+TOGETHER = 5.3
+# The metals that proteins use, by how likely a site of each is the one that is wanted.
+_NATIVE = dict.fromkeys(["V", "Mn", "Fe", "Co", "Ni", "Cu", "Zn", "Mo", "W"], 2) | {"Mg": 1, "Ca": 1}
 
 
 @dataclass(frozen=True)
 class MetalSite:
-    """Metals that share a residue or a ligand, and their donor atoms."""
+    """Metals that share a residue or a ligand or lie close together, and their donor atoms."""
 
     metals: tuple[int, ...]
     donors: tuple[int, ...]
@@ -33,7 +38,13 @@ def find(top: Topology) -> list[MetalSite]:
         # A bridge is one atom, a carboxylate or an imidazolate, whose donors are 2 bonds apart.
         for donor in top.donors[metal]:
             graph.add_edges_from((metal, ("atom", atom)) for atom in (donor, *top.bonds[donor]))
-    groups = [sorted(set(group) & set(top.metals)) for group in nx.connected_components(graph)]
+    held = [
+        m for m in top.metals if _NATIVE.get(top.element[m]) == 2 and _grip(top, top.donors[m]) > 1
+    ]
+    graph.add_edges_from(
+        (held[a], held[b]) for a, b in KDTree(top.atoms.coord[held]).query_pairs(TOGETHER)
+    )
+    groups = [sorted(group & top.donors.keys()) for group in nx.connected_components(graph)]
     return [
         MetalSite(
             metals=tuple(metals),
@@ -79,8 +90,11 @@ def choose(top: Topology, sites: list[MetalSite], text: str | None) -> tuple[Met
     if not matching:
         raise InputError(f"--site {text} matches no metal site; there are {listed(sites)}")
 
-    def rank(site: MetalSite) -> tuple[bool, bool]:
-        return is_held(top, site), any(is_transition_metal(top.element[m]) for m in site.metals)
+    def rank(site: MetalSite) -> tuple[bool, ...]:
+        native = max(_NATIVE.get(top.element[metal], 0) for metal in site.metals)
+        transition = any(is_transition_metal(top.element[metal]) for metal in site.metals)
+        own = bool(native) and _grip(top, site.donors) > 2
+        return own, is_held(top, site), native == 2, native == 1, transition
 
     chosen = max(matching, key=rank)
     notes = [f"site: {describe(top, chosen)}"]
@@ -94,17 +108,32 @@ def choose(top: Topology, sites: list[MetalSite], text: str | None) -> tuple[Met
 
 def is_held(top: Topology, site: MetalSite) -> bool:
     """Whether it is part of the protein, unlike an ion from the buffer on its surface."""
-    return sum(top.residue_name(atom) != "HOH" for atom in site.donors) > 1
+    return _grip(top, site.donors) > 1
 
 
-def first_shell(top: Topology, sites: list[MetalSite], site: MetalSite, within: float) -> set[int]:
-    """The site's metals and ligands, and each group that comes within that many Å of a metal."""
-    seeds = {*site.metals, *site.donors}
+def _grip(top: Topology, donors: Iterable[int]) -> int:
+    """How many of the donors are not water."""
+    return sum(top.residue_name(atom) != "HOH" for atom in donors)
+
+
+def first_shell(
+    top: Topology,
+    sites: list[MetalSite],
+    site: MetalSite,
+    within: float,
+    included: Iterable[int] = (),
+    excluded: Container[int] = (),
+) -> set[int]:
+    """The site's metals and ligands, and each group that comes within that many Å of a metal.
+
+    The groups of the `included` atoms are added, and no `excluded` atom widens the model.
+    """
+    seeds = {*site.metals, *site.donors, *included}
     distances = KDTree(top.atoms.coord[list(site.metals)]).query(top.atoms.coord)[0]
     for atom in np.flatnonzero(distances < within).tolist():
         # An α carbon alone would be a molecule of methane.
         alone = top.element[atom] == "H" or (top.in_amino_acid(atom) and top.name[atom] == "CA")
-        if not alone and not _is_loose(top, atom):
+        if not alone and atom not in excluded and not _is_loose(top, atom):
             seeds.add(atom)
     # A widened model that reaches another site's ligand takes in that site too.
     while True:

@@ -78,11 +78,11 @@ def _clusters(ions: list[Ion], coords: np.ndarray) -> list[list[Ion]]:
     return groups
 
 
-def with_assumption(structure: Structure) -> Structure:
-    """The structure with one note that says what is assumed of its metals, and what changes it."""
+def described(ions: Sequence[Ion], symbols: Sequence[str]) -> str:
+    """Such as "2 × Fe(III) d5 with 5 unpaired"."""
     kinds = []
-    for ion in structure.ions:
-        symbol = structure.symbols[ion.atom]
+    for ion in ions:
+        symbol = symbols[ion.atom]
         l, count = open_shell(symbol, ion.oxidation_state)
         text = ion_name(symbol, ion.oxidation_state) + f" {'spdf'[l]}{count}" * bool(l)
         if most := most_unpaired(symbol, ion.oxidation_state):
@@ -91,12 +91,18 @@ def with_assumption(structure: Structure) -> Structure:
             )
         kinds.append(text + ", spin down" * (ion.unpaired < 0))
     parts = [f"{kinds.count(k)} × " * (kinds.count(k) > 1) + k for k in dict.fromkeys(kinds)]
+    return "; ".join(parts)
+
+
+def with_assumption(structure: Structure) -> Structure:
+    """The structure with one note that says what is assumed of its metals, and what changes it."""
     notes = [note for note in structure.notes if not note.startswith(ASSUMED)]
     if structure.ions:
         opposed = ", as a broken-symmetry state" * any(ion.unpaired < 0 for ion in structure.ions)
         first = structure.ions[0]
         notes.append(
-            f"{ASSUMED}{'; '.join(parts)}. That gives charge {structure.charge} and spin (2S) "
+            f"{ASSUMED}{described(structure.ions, structure.symbols)}. "
+            f"That gives charge {structure.charge} and spin (2S) "
             f"{structure.spin}{opposed}; --oxidation {structure.symbols[first.atom]}=N and --spin "
             "change it"
         )

@@ -1,6 +1,7 @@
 """An entry as a graph: covalent bonds with their orders, and apart from them the metals' bonds."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import networkx as nx
@@ -8,15 +9,17 @@ import numpy as np
 from biotite.structure import BondType
 from scipy.spatial import KDTree
 
-from gpuloc.chemistry import METALS
+from gpuloc.chemistry import DONORS, METALS, SLACK
+from gpuloc.io.entry import AtomKey
 from gpuloc.structure import coordination, residues
 from gpuloc.structure.residues import Component
 
 # The bonds that a neutral atom forms.
 VALENCE = {"H": 1, "B": 3, "C": 4, "N": 3, "O": 2, "Si": 4, "P": 3, "As": 3, "S": 2, "Se": 2}
 VALENCE |= {"Te": 2, "F": 1, "Cl": 1, "Br": 1, "I": 1}
-# A covalent bond is at most this much longer than its atoms' radii, in Å.
-SLACK = 0.35
+# A link that an entry states joins its atoms only if they are nearer than this, in Å. Otherwise it
+# belongs to another conformer or to a symmetry mate.
+LONGEST_LINK = 3.6
 _ORDERS = {BondType.DOUBLE: 2, BondType.AROMATIC_DOUBLE: 2, BondType.TRIPLE: 3}
 
 
@@ -31,9 +34,10 @@ class Topology:
         bonds: a graph of the covalent bonds, each with its `order`.
         metals: the metal atoms.
         donors, bound_to: each metal's donor atoms, and each donor's metals.
+        links: the pairs of atoms that the entry itself joins.
     """
 
-    def __init__(self, atoms: Any) -> None:
+    def __init__(self, atoms: Any, links: Iterable[tuple[AtomKey, AtomKey]] = ()) -> None:
         self.atoms = atoms
         self.element: list[str] = atoms.element.tolist()
         self.name: list[str] = atoms.atom_name.tolist()
@@ -44,6 +48,8 @@ class Topology:
         self.components = [self._component(members) for members in self.members.values()]
         self.metals = [atom for atom, symbol in enumerate(self.element) if symbol in METALS]
         self.bonds = nx.empty_graph(len(atoms))
+        self._tree = KDTree(atoms.coord)
+        self.links = self._linked(links)
         self._connect()
         self.donors: dict[int, list[int]] = {metal: [] for metal in self.metals}
         self.bound_to: dict[int, list[int]] = {}
@@ -53,7 +59,8 @@ class Topology:
         return self.components[self.residue[atom]]
 
     def residue_name(self, atom: int) -> str:
-        return residues.standard_name(self.atoms.res_name[atom])
+        known = self.component(atom)
+        return known.name if known else residues.standard_name(self.atoms.res_name[atom])
 
     def in_amino_acid(self, atom: int) -> bool:
         return (known := self.component(atom)) is not None and known.is_amino_acid
@@ -78,16 +85,52 @@ class Topology:
     def distance(self, atom: int, other: int) -> float:
         return float(np.linalg.norm(self.atoms.coord[atom] - self.atoms.coord[other]))
 
+    def bind(self, metal: int, atom: int) -> None:
+        if atom not in self.donors[metal]:
+            self.donors[metal] = sorted([*self.donors[metal], atom])
+            self.bound_to.setdefault(atom, []).append(metal)
+
+    def unbind(self, metal: int, atom: int) -> None:
+        self.donors[metal].remove(atom)
+        self.bound_to[atom].remove(metal)
+        if not self.bound_to[atom]:
+            del self.bound_to[atom]
+
+    def _linked(self, links: Iterable[tuple[AtomKey, AtomKey]]) -> set[frozenset[int]]:
+        atoms = self.atoms
+        columns = (atoms.chain_id, atoms.res_id, atoms.ins_code, atoms.atom_name)
+        keys = zip(*(column.tolist() for column in columns), strict=True)
+        index = {key: atom for atom, key in enumerate(keys)}
+        pairs = [(index[a], index[b]) for a, b in links if a in index and b in index]
+        return {frozenset(pair) for pair in pairs if 0 < self.distance(*pair) < LONGEST_LINK}
+
     def _component(self, members: list[int]) -> Component | None:
-        known = residues.component(str(self.atoms.res_name[members[0]]))
         heavy = [atom for atom in members if self.element[atom] != "H"]
+        known = residues.component(str(self.atoms.res_name[members[0]]))
+        if self._matches(heavy, known):
+            return known
+        elements = tuple(self.element[atom] for atom in heavy)
+        if elements == ("O",) and len(members) == 3:
+            known = residues.component("HOH")
+        else:
+            known = residues.recognized(frozenset(self.name[atom] for atom in heavy), elements)
+        return known if self._matches(heavy, known) else None
+
+    def _matches(self, heavy: list[int], known: Component | None) -> bool:
+        """Whether these are the component's atoms. If so, they get its names."""
         if known is None or len({self.name[atom] for atom in heavy}) < len(heavy):
-            return None
-        for atom in heavy:
-            if self.name[atom] not in known.elements:
-                self.name[atom] = self._dictionary_name(atom, known)
-        matches = all(known.elements.get(self.name[atom]) == self.element[atom] for atom in heavy)
-        return known if matches else None
+            return False
+        names = {
+            atom: self.name[atom]
+            if self.name[atom] in known.elements
+            else self._dictionary_name(atom, known)
+            for atom in heavy
+        }
+        if any(known.elements.get(name) != self.element[atom] for atom, name in names.items()):
+            return False
+        for atom, name in names.items():
+            self.name[atom] = name
+        return True
 
     def _dictionary_name(self, atom: int, known: Component) -> str:
         """Force fields have their own names for a few atoms."""
@@ -105,7 +148,7 @@ class Topology:
 
         # Distances give the rest: links between residues, unknown residues, and hydrogens.
         coords, radius = self.atoms.coord, coordination.covalent_radii(self.element)
-        pairs = KDTree(coords).query_pairs(2.6, output_type="ndarray")
+        pairs = self._tree.query_pairs(2.6, output_type="ndarray")
         lengths = np.linalg.norm(coords[pairs[:, 0]] - coords[pairs[:, 1]], axis=1)
         order = np.argsort(lengths, kind="stable")
         for a, b in pairs[order][(lengths < radius[pairs].sum(axis=1) + SLACK)[order]].tolist():
@@ -132,27 +175,33 @@ class Topology:
 
     def _coordinate(self) -> None:
         pairs = coordination.contacts(self.atoms, np.array(self.metals, dtype=int))
+        near = set(pairs)
         for metal, atom in pairs:
             # An atom next to a nearer donor is only carried along, as the O of bent O₂ is.
             nearer = any(
-                (metal, other) in pairs
+                (metal, other) in near
                 and self.distance(metal, other) < self.distance(metal, atom) - margin
                 for other in self.bonds[atom]
                 for margin in [0 if self.element[atom] == "C" != self.element[other] else 0.4]
             )
             if not nearer and not self._is_displaced_water(atom):
-                self.donors[metal].append(atom)
-                self.bound_to.setdefault(atom, []).append(metal)
+                self.bind(metal, atom)
+        for link in sorted(map(sorted, self.links)):
+            for metal, atom in (link, link[::-1]):
+                # An entry also lists the far atom of a bent O₂ or CO, which is no donor.
+                behind = set(self.bonds[atom]) & set(self.donors.get(metal, ()))
+                is_donor = self.element[atom] in DONORS and not behind
+                if metal in self.donors and is_donor and not self._is_displaced_water(atom):
+                    self.bind(metal, atom)
 
     def _is_displaced_water(self, atom: int) -> bool:
         """Whether it shares its place with a ligand or a fuller water, as their alternative."""
         if self.residue_name(atom) != "HOH":
             return False
-        near = np.linalg.norm(self.atoms.coord - self.atoms.coord[atom], axis=1) < 1.9
         occupancy = self.atoms.occupancy
         return any(
             self.residue_name(other) != "HOH"
             or (occupancy[other], -other) > (occupancy[atom], -atom)
-            for other in np.flatnonzero(near).tolist()
+            for other in self._tree.query_ball_point(self.atoms.coord[atom], 1.9)
             if self.element[other] not in METALS and self.element[other] != "H"
         )

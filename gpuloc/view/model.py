@@ -67,6 +67,10 @@ class Model:
         return self.coords[self.bonds[cut]].mean(axis=1)
 
 
+def colour_of(number: int) -> str:
+    return _COLOURS.get(elements.ELEMENTS[number], _OTHER_COLOUR)
+
+
 def build(mol: Any) -> Model:
     numbers = atomic_numbers(mol)
     coords = BOHR * mol.atom_coords()
@@ -74,7 +78,7 @@ def build(mol: Any) -> Model:
     return Model(
         coords,
         np.where(numbers > 0, np.minimum(0.11 + 0.13 * covalent, 0.3), 0.0),
-        tuple(_COLOURS.get(elements.ELEMENTS[z], _OTHER_COLOUR) for z in numbers),
+        tuple(map(colour_of, numbers)),
         chemistry.bonds(numbers, coords),
     )
 
