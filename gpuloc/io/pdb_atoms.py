@@ -128,9 +128,9 @@ def _elements(line: Passage, alone: bool) -> tuple[str, ...]:
         whole_name = len(letters) == 2 and (alone or pair in _TELLING)
         if whole_name or letters == re.sub("[^A-Z]", "", residue):
             return (pair,)
-    if known := _dictionary_elements(residue).get(name.strip()):
-        if known != "D" and letters.startswith(known.upper()):
-            return (known,)
+    known = _dictionary_elements(residue).get(name.strip(), "D")
+    if known != "D" and letters.startswith(known.upper()):
+        return (known,)
     if name[0].isalpha() and pair in ELEMENTS and name[3] == " ":
         return (pair,)
     first = element_symbol(line, letters[:1] if letters[:1] in ELEMENTS else pair)

@@ -101,8 +101,8 @@ def donors(top: Topology, metals: Sequence[int]) -> Iterator[tuple[str, bool]]:
             yield f"{where} has no ligand within bonding distance; --bond adds one", True
         elif count < (2 if linear else 4):
             yield (
-                f"{where} has only {count} donor atom{'s' * (count > 1)} in the entry; a water or a "
-                "ligand may be missing, and --bond adds one",
+                f"{where} has only {count} donor atom{'s' * (count > 1)} in the entry; a water or "
+                "a ligand may be missing, and --bond adds one",
                 count < (2 if linear else 3),
             )
         elif (

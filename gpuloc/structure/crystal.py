@@ -74,7 +74,8 @@ def _images_near(coords: np.ndarray, metals: np.ndarray, cell: np.ndarray, opera
         moved = operation.apply(coords @ inverse).astype(float)
         # A periodic tree finds the atoms near each metal in any cell, without visiting all of them.
         tree = KDTree(np.mod(moved, 1).clip(0, 1 - 1e-9), boxsize=1)
-        reach, shifts = 3.5 * np.linalg.norm(inverse, axis=0).max(), set()
+        reach = 3.5 * np.linalg.norm(inverse, axis=0).max()
+        shifts: set[tuple[float, ...]] = set()
         for metal in metals @ inverse:
             some = moved[tree.query_ball_point(metal % 1, reach, p=np.inf)]
             nearest = np.round(metal - some)

@@ -76,12 +76,16 @@ def family_of(top: Topology, site: MetalSite, metal: int, title: str) -> Family 
     around = Counter(top.element[other] for other in site.metals)
     around["all"] = len(site.metals)
     around["His"] = sum(top.residue_name(atom) == "HIS" for atom in site.donors)
-    found = donor_kinds(top, metal), around, measures(top, site, metal)
+    kinds, lengths = donor_kinds(top, metal), measures(top, site, metal)
     for row in table():
-        asked = row.donors, row.site, row.measures
-        if top.element[metal] in row.metal.split() and re.search(row.title, title, re.IGNORECASE):
-            if all(map(_within, found, asked)):
-                return row
+        if (
+            top.element[metal] in row.metal.split()
+            and _within(kinds, row.donors)
+            and _within(around, row.site)
+            and _within(lengths, row.measures)
+            and re.search(row.title, title, re.IGNORECASE)
+        ):
+            return row
     return None
 
 
@@ -133,7 +137,7 @@ def lone_oxygens(top: Topology, metal: int) -> list[int]:
 
 
 def measures(top: Topology, site: MetalSite, metal: int) -> dict[str, float]:
-    """The nearest lone oxygen and other metal, and the angle M–N–O of a nitrosyl."""
+    """The nearest lone oxygen and other metal, and a nitrosyl's M–N length and angle."""
     found = {
         "shortest_oxygen": min(
             (top.distance(metal, a) for a in lone_oxygens(top, metal)), default=9
@@ -144,6 +148,7 @@ def measures(top: Topology, site: MetalSite, metal: int) -> dict[str, float]:
     }
     for atom in (a for a in top.donors[metal] if donor_kind(top, a) == "NO"):
         a, b = top.atoms.coord[[metal, top.heavy_neighbours(atom)[0]]] - top.atoms.coord[atom]
+        found["nitrosyl_length"] = top.distance(metal, atom)
         cosine = a @ b / np.linalg.norm(a) / np.linalg.norm(b)
         found["nitrosyl_angle"] = float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
     return found

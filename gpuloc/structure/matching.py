@@ -11,6 +11,7 @@ from gpuloc.io.entry import read_entry
 from gpuloc.io.parsing import plain_title
 from gpuloc.io.text import PathLike
 from gpuloc.structure import crystal
+from gpuloc.structure.conformers import one_conformer
 from gpuloc.wavefunction import Site
 
 # An atom may have moved this far, in Å, as it does when a model's geometry is optimized.
@@ -29,7 +30,7 @@ def names_from(
     place and orientation. A hydrogen that the file lacks is named after the atom that holds it.
     """
     entry = read_entry(path)
-    atoms = crystal.with_mates(crystal.one_conformer(entry.atoms)[0], entry.space_group)[0]
+    atoms = crystal.with_mates(one_conformer(entry.atoms), entry.space_group)[0]
     elements, target = np.array(symbols), atoms.coord.astype(float)
     heavy = np.flatnonzero((elements != "H") & ~np.char.startswith(elements, "GHOST"))
     if not len(heavy):

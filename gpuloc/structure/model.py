@@ -208,7 +208,7 @@ def _checked(
     for metal in metals:
         if any(np.linalg.norm(place - top.atoms.coord[metal]) < 3 for place in entry.unknown):
             notes.append(
-                f"{DOUBT}an atom of unknown element binds {label(top.atoms, metal)}, and is left out"
+                f"{DOUBT}an atom of unknown element at {label(top.atoms, metal)} is left out"
             )
     return notes
 
@@ -239,7 +239,7 @@ def _conformer(top: Topology, kept: set[int], request: Request) -> list[str]:
     if request.altloc is not None and request.altloc not in letters:
         there = "".join(sorted({*letters, *"".join(own.rivals)}))
         raise InputError(
-            f"--altloc {request.altloc}: the site has {', '.join(there) or 'no alternate locations'}"
+            f"--altloc {request.altloc}: the site has {', '.join(there) or 'no conformers'}"
         )
     notes = [
         f"of the alternate locations, {letter} is used, with an occupancy of "

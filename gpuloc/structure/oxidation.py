@@ -20,7 +20,8 @@ from gpuloc.structure.topology import Topology
 
 # The words by which a title says that the metal is reduced, or oxidized.
 _WORDS = {
-    "reduced": r"\b(reduced|deoxy|ferrous|ferrocyto|cuprous|(fe|iron) ?\(?ii\b|(cu|copper) ?\(?i\b)",
+    "reduced": r"\b(reduced|deoxy|ferrous|ferrocyto|cuprous"
+    r"|(fe|iron) ?\(?ii\b|(cu|copper) ?\(?i\b)",
     "oxidized": r"\b(oxidi[sz]ed|ferric|cupric|(aquo|aqua|azido|cyano)?met(\b(?!-?\d)|myo|h[ae])"
     r"|(fe|iron) ?\(?iii\b|(cu|copper) ?\(?ii\b)",
 }
@@ -83,7 +84,7 @@ def assume(top: Topology, sites: Sequence[MetalSite], title: str, request: Reque
 def _given(
     top: Topology, metals: list[int], asked: Mapping[str, int], option: str
 ) -> dict[int, int]:
-    values = {}
+    values: dict[int, int] = {}
     for text, value in asked.items():
         if not (called := [metal for metal in metals if is_called(top.atoms, metal, text)]):
             there = ", ".join(atom_label(top.atoms, metal) for metal in metals[:8])
@@ -158,13 +159,13 @@ def _from_family(
     found: Assumption,
 ) -> None:
     said = [name for name, words in _WORDS.items() if re.search(words, title, re.IGNORECASE)]
-    stated = {metal: state for metal in metals if (state := _stated_charge(top, metal))}
-    # A component's charge yields to the family where that knows one state only, as for a CO complex.
+    stated = {metal: charge for metal in metals if (charge := _stated_charge(top, metal))}
+    # A component's charge yields to a family that knows one state only, as a CO complex does.
     pinned = (stated if len(row.states) > 1 else {}) | {m: given[m] for m in metals if m in given}
 
     def merit(state: FamilyState) -> tuple[int, bool]:
         agreeing = sum(pinned.get(i.atom) == i.oxidation_state for i in _ions(top, metals, state))
-        return agreeing, said == [state.name]
+        return agreeing, len(said) == 1 and said[0] in state.name.split(", ")
 
     state = max(row.states, key=merit)
     ions = [

@@ -25,9 +25,7 @@ _SAME_AS = {
     "HEME": "HEM",
     **{"CYX": "CYS", "CYM": "CYS", "ASH": "ASP", "GLH": "GLU", "LYN": "LYS", "HEC": "HEM"},
 }
-_AMINO_ACIDS = (
-    ["ALA", "ARG", "ASN", "ASP", "CYS", "GLN", "GLU", "GLY", "HIS", "ILE", "LEU", "LYS", "MET", "PHE", "PRO", "SER", "THR", "TRP", "TYR", "VAL"]
-)
+_AMINO_ACIDS = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL"
 # A hetero group this small that binds no metal is taken to come from the crystallization.
 SMALLEST_COFACTOR = 15
 # The larger additives that are common: polyethylene glycols, buffers, detergents and lipids.
@@ -103,7 +101,7 @@ def recognized(names: frozenset[str], elements: tuple[str, ...]) -> Component | 
     if len(elements) == 1 and elements[0] in METALS:
         known = component(elements[0])
         return known if known and list(known.elements.values()) == [elements[0]] else None
-    for known in filter(None, map(component, _AMINO_ACIDS)):
+    for known in filter(None, map(component, _AMINO_ACIDS.split())):
         if names - {"OXT"} == known.elements.keys() - {"OXT"}:
             return known
     return None

@@ -19,7 +19,8 @@ MOST_LISTED = 12
 # tyrosinase do.
 TOGETHER = 5.3
 # The metals that proteins use, by how likely a site of each is the one that is wanted.
-_NATIVE = dict.fromkeys(["V", "Mn", "Fe", "Co", "Ni", "Cu", "Zn", "Mo", "W"], 2) | {"Mg": 1, "Ca": 1}
+_NATIVE = {"V": 2, "Mn": 2, "Fe": 2, "Co": 2, "Ni": 2, "Cu": 2, "Zn": 2, "Mo": 2, "W": 2}
+_NATIVE |= {"Mg": 1, "Ca": 1}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from gpuloc.device import to_host
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import ReactionPath
 from gpuloc.result import Result
-from gpuloc.structure.spins import ASSUMED
+from gpuloc.structure.spins import ASSUMED, DOUBT
 from gpuloc.view import model
 from gpuloc.view.field import Array, Basis
 from gpuloc.view.surface import Surface, isosurface
@@ -224,8 +224,9 @@ def build(
 
 
 def _origin(notes: Sequence[str]) -> tuple[str, ...]:
-    """The assumed states and the notes from the SCF's on, without the flags and the saved file."""
+    """The assumed states, the doubts, and the notes from the SCF's on, without the saved file."""
     assumed = [note.split(". ")[0] for note in notes if note.startswith(ASSUMED)]
+    assumed += [note for note in notes if note.startswith(DOUBT)]
     scf = list(dropwhile(lambda note: not note.startswith("SCF: "), notes))
     level = [note.split(", energy")[0] for note in scf[:1]]
     return tuple(map(printable, [*assumed, *level, *scf[1:]]))

@@ -120,7 +120,7 @@ def test_a_tetrapyrrole_has_its_charge_however_the_dictionary_draws_it(prepared,
 def test_a_metal_compound_of_the_dictionary_is_the_closed_shell_that_it_is_known_as(
     prepared, name, expected, state, charge
 ):
-    model = prepared(builders.joined([builders.residue(name)]))
+    model = prepared(builders.joined([builders.residue(name)]), force=True)
     found = formula(model), model.ions[0].oxidation_state, model.charge, model.spin
     assert found == (expected, state, charge, 0)
 
@@ -130,7 +130,7 @@ def test_a_hydrogenases_carbonyl_is_not_the_formyl_that_the_dictionary_draws(pre
     centre = builders.residue("NFU")
     iron, nickel = (centre.coord[centre.element == symbol][0] for symbol in ("FE", "NI"))
     thiolate = builders.ligand(*CYS, (nickel - iron) / math.dist(nickel, iron), [centre], nickel)
-    model = prepared(builders.joined([centre, thiolate]))
+    model = prepared(builders.joined([centre, thiolate]), force=True)
     assert (formula(model), model.charge) == ("C4 Fe1 H3 N2 Ni1 O1 S1", 1)
 
 
@@ -184,6 +184,7 @@ def test_a_broken_entry_is_refused_with_its_cause(prepared):
     with pytest.warns(GpulocWarning, match="only 3 donor atoms"):
         prepared(atoms[atoms.res_name != "HOH"])
     atoms.res_name[atoms.res_id == 4] = "ZZ9"
+    atoms.atom_name[(atoms.res_id == 4) & (atoms.atom_name == "CG")] = "C9"
     with pytest.raises(InputError, match="Zz9_4 are not those of ZZ9"):
         prepared(atoms)
 
