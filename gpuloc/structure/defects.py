@@ -61,9 +61,11 @@ def _missing_atoms(top: Topology) -> Iterator[tuple[list[int], str, bool]]:
             name for name in known.elements if name not in (*own, *_LEAVING * known.is_polymer)
         ):
             anchors = [own[a] for pair in known.bonds if name in pair for a in pair if a in own]
-            # A link to another residue takes the place of a leaving oxygen, as in a glycoside.
+            # A link to another residue takes the place of a leaving oxygen or halogen.
             linked = any(b not in members for a in anchors for b in top.bonds[a])
-            if known.is_amino_acid or not (linked and known.elements[name] == "O"):
+            if known.is_amino_acid or not (
+                linked and known.elements[name] in ("O", "Cl", "Br", "I")
+            ):
                 missing.append(name)
                 ends += anchors
         if missing:

@@ -107,6 +107,9 @@ def donor_kind(top: Topology, atom: int) -> str:
     """Such as "His", "water", "oxide", "sulfide", "CO" or "amidate"; failing all, its element."""
     symbol, neighbours = top.element[atom], top.heavy_neighbours(atom)
     if not neighbours:
+        metals = [top.element[metal] for metal in top.bound_to[atom]]
+        if symbol == "O" and len(metals) > 1 and {"V", "Mo", "W"}.intersection(metals):
+            return symbol  # The oxygen of an oxyanion is a weak donor to a second metal.
         if symbol == "O":
             known = top.component(atom)
             drawn = known.hydrogens.get(top.name[atom], 0) if known else len(top.bonds[atom])

@@ -219,9 +219,13 @@ def _charges(
     """The formal charges, and notes. Each source of protons overrules those before it."""
     charges = protonation.formal_charges(top, kept)
     notes = protons.by_bond_length(top, charges) + protons.by_residue_name(top, charges)
+    notes += protons.of_lone_oxygens(top, charges, assumed.waters)
     charges |= assumed.waters
     states = {ion.atom: ion.oxidation_state for ion in assumed.ions}
     before = ligand_charge(top, charges) + sum(states.values())
+    # A doubt about an atom ends where the user has spoken of it.
+    spoken = [a for text in request.protonation for a in charges if is_called(top.atoms, a, text)]
+    notes = [n for n in notes if not any(f"'{atom_label(top.atoms, a)}=" in n for a in spoken)]
     notes += protons.as_given(top, charges, request.protonation, states)
     after = ligand_charge(top, charges) + sum(states.values())
     if abs(after) > ABSURD_CHARGE <= abs(after) - abs(before):

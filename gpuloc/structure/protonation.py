@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import networkx as nx
+import numpy as np
 
 from gpuloc.chemistry import METALS
 from gpuloc.errors import InputError
@@ -16,6 +17,7 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
 
     Every ligand is counted with a closed shell, as oxidation states require.
     """
+    _redraw_flat_rings(top, kept)
     for atom in kept:
         _redraw_sulfenic_acid(top, atom)
     charges = {atom: _drawn_charge(top, atom) for atom in sorted(kept - set(top.metals))}
@@ -45,6 +47,22 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
             for other in [other for other in oxygens if other not in top.bound_to][:1]:
                 charges[other] = 0
     return charges
+
+
+def _redraw_flat_rings(top: Topology, kept: set[int]) -> None:
+    """The dictionary draws the pyridines of some metal complexes as saturated rings."""
+    plain = [a for a in kept if top.atoms.hetero[a] and top.element[a] in ("C", "N")]
+    flat: set[int] = set()
+    for ring in nx.simple_cycles(top.bonds.subgraph(plain), 6):
+        saturated = [atom for atom in ring if top.is_saturated(atom)]
+        if len(ring) == 6 and sum(top.element[atom] == "C" for atom in saturated) > 2:
+            offsets = top.atoms.coord[ring] - top.atoms.coord[ring].mean(axis=0)
+            # Benzene has a radius of 1.39 Å, and cyclohexane's atoms lie 0.25 Å off its plane.
+            thickness = np.linalg.svd(offsets, compute_uv=False)[2] / 6**0.5
+            if thickness < 0.08 and np.linalg.norm(offsets, axis=1).mean() < 1.46:
+                flat.update(a for a in saturated if len(top.bonds[a]) < VALENCE[top.element[a]])
+    for a, b in nx.max_weight_matching(nx.Graph(top.bonds.subgraph(sorted(flat)).edges)):
+        top.bonds[a][b]["order"] = 2
 
 
 def _redraw_sulfenic_acid(top: Topology, atom: int) -> None:

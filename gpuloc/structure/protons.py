@@ -3,12 +3,12 @@
 Each function changes the formal charges in place, and the hydrogens follow from those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from gpuloc.errors import InputError
 from gpuloc.structure.protonation import hydrogen_count, is_base, put_hydrogen_on
 from gpuloc.structure.residues import atom_label, is_called, label
-from gpuloc.structure.spins import DOUBT
+from gpuloc.structure.spins import DOUBT, is_transition_metal
 from gpuloc.structure.topology import Topology
 
 _CHALCOGENS = ("O", "S", "Se")
@@ -46,6 +46,30 @@ def by_bond_length(top: Topology, charges: dict[int, int]) -> list[str]:
                     f"{DOUBT}at {length:.2f} Å from the metal, {name} may have {other + 2} protons "
                     f"and not {charges[atom] + 2}: --protonation '{name}={other}'"
                 )
+    return notes
+
+
+def of_lone_oxygens(top: Topology, charges: dict[int, int], decided: Container[int]) -> list[str]:
+    """The doubts about a bridging or bare oxygen on late transition metals, unless `decided`.
+
+    X-rays don't show its protons. Those metals hold no terminal oxide, so that gets one.
+    """
+    notes = []
+    for atom in sorted(charges.keys() & top.bound_to.keys()):
+        metals = [top.element[m] for m in top.bound_to[atom] if is_transition_metal(top.element[m])]
+        early = any((symbol, "O") in _PROTONATED for symbol in metals)
+        if top.element[atom] != "O" or top.bonds[atom] or atom in decided or early or not metals:
+            continue
+        if len(metals) == 1 and metals[0] not in ("Fe", "Mn"):
+            charges[atom] = max(charges[atom], -1)
+        if charges[atom]:
+            name = atom_label(top.atoms, atom)
+            notes += [
+                f"{DOUBT}{name} may be {('water', 'hydroxide', 'oxide')[-other]}: "
+                f"--protonation '{name}={other}'"
+                for other in (0, -1, -2)
+                if abs(other - charges[atom]) == 1
+            ]
     return notes
 
 

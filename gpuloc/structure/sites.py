@@ -94,7 +94,10 @@ def choose(top: Topology, sites: list[MetalSite], text: str | None) -> tuple[Met
     def rank(site: MetalSite) -> tuple[bool, ...]:
         native = max(_NATIVE.get(top.element[metal], 0) for metal in site.metals)
         transition = any(is_transition_metal(top.element[metal]) for metal in site.metals)
-        own = bool(native) and _grip(top, site.donors) > 2
+        # An ion from the crystallization has fewer residues of one molecule around it.
+        near = [a for a in site.donors if not top.atoms.mate[a] and top.residue_name(a) != "HOH"]
+        in_cofactor = sum(top.residue[a] in top.residue[list(site.metals)] for a in near) > 1
+        own = bool(native) and (in_cofactor or len({top.residue[a] for a in near}) > 2)
         return own, is_held(top, site), native == 2, native == 1, transition
 
     chosen = max(matching, key=rank)

@@ -190,9 +190,22 @@ class Topology:
             for metal, atom in (link, link[::-1]):
                 # An entry also lists the far atom of a bent O₂ or CO, which is no donor.
                 behind = set(self.bonds[atom]) & set(self.donors.get(metal, ()))
-                is_donor = self.element[atom] in DONORS and not behind
-                if metal in self.donors and is_donor and not self._is_displaced_water(atom):
+                if metal in self.donors and not behind and self._may_bind_from_afar(metal, atom):
                     self.bind(metal, atom)
+
+    def _may_bind_from_afar(self, metal: int, atom: int) -> bool:
+        """Entries also list hydrogen bonds to an oxyanion or a fluoride as links to its metal."""
+        symbol = self.element[atom]
+        own = set(self.donors[metal]) & set(self.siblings(metal))
+        is_anion = len(own) > 2 and all(self.element[a] in ("O", "F") for a in own)
+        radii = coordination.covalent_radii([self.element[metal], symbol]).sum()
+        reach = radii + (1.0 if symbol == "N" else 1.3)
+        return (
+            symbol in DONORS
+            and not is_anion
+            and self.distance(metal, atom) < reach
+            and not self._is_displaced_water(atom)
+        )
 
     def _is_displaced_water(self, atom: int) -> bool:
         """Whether it shares its place with a ligand or a fuller water, as their alternative."""

@@ -51,6 +51,7 @@ def names(model, residue):
         ("GD3", [ASP, *[("HOH", "O", 2.4)] * 5], "C2 Gd1 H13 O7", 2, 7),
     ],
 )
+@pytest.mark.filterwarnings("ignore:no family of sites covers A.Gd")
 def test_a_site_has_its_ligands_hydrogens_and_charge(
     prepared, metal, ligands, expected, charge, spin
 ):
