@@ -1,6 +1,6 @@
 """python -m bench.validation.oxidation: the oxidation states of the complexes in complexes.py.
 
-Each is computed with PBE in def2-SVP (LANL2DZ on uranium), on a coarse grid, and cached.
+Each is computed with PBE in def2-SVP (but for `OTHER_BASES`), on a coarse grid, and cached.
 """
 
 import sys
@@ -13,13 +13,15 @@ import gpuloc
 from bench.speed.inputs import CACHE
 from bench.validation.complexes import COMPLEXES
 
+OTHER_BASES = {"U": "lanl2dz", "Ce": "stuttgart_rsc", "Gd": "stuttgart_rsc"}
+
 
 def solved(name):
     """The path of the complex's converged SCF."""
     path, entry = CACHE / "oxidation" / f"{name}.chk", COMPLEXES[name]
     if path.exists():
         return path
-    basis = {e: "lanl2dz" if e == "U" else "def2-svp" for e, _ in entry.atoms}
+    basis = {e: OTHER_BASES.get(e, "def2-svp") for e, _ in entry.atoms}
     ecp = {e: basis[e] for e in basis if gto.charge(e) > 36}
     mol = gto.M(
         atom=entry.atoms, basis=basis, ecp=ecp, charge=entry.charge, spin=entry.spin, verbose=0
@@ -27,8 +29,10 @@ def solved(name):
     mf = mol.KS(xc="pbe").density_fit()
     mf.grids.atom_grid = (50, 110)
     mf.run(conv_tol=1e-6, level_shift=0.15, max_cycle=60, conv_check=False)
-    if not mf.converged:
-        mf = mf.set(level_shift=0).newton().run(mf.mo_coeff, mf.mo_occ, max_cycle=30)
+    # A level shift can hold the hole in a wrong orbital, so the orbitals are filled anew.
+    mf.level_shift = 0
+    energy, coeff = mf.eig(mf.get_fock(), mf.get_ovlp())
+    mf = mf.newton().run(coeff, mf.get_occ(energy, coeff), max_cycle=30)
     if not mf.converged:
         raise SystemExit(f"the SCF of {name} did not converge")
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -29,8 +29,9 @@ _DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given t
 
 # A metal's orbital that is fuller than this is its own, whatever its partner: it makes no bond.
 NONBONDING = 0.85
-# Below this overlap population a partner is antibonding within its ligands.
-_ANTIBONDING = -0.13
+# Below this overlap population a partner is antibonding within its ligands. The lone pair of
+# cyanide has −0.07, a dithiolene's π orbital −0.13, and the π* of CO −0.3.
+_ANTIBONDING = -0.1
 
 
 class Shell(NamedTuple):
@@ -141,8 +142,9 @@ def _has_donor_partner(
     """Whether each of a metal's `orbitals`, given as rows of the factor, is bonded to a donor."""
     partners = (factor @ orbitals.T) * ~skeleton.is_metal[minimal.atoms, None]
     weights = np.einsum("pi,pi->i", partners, partners)
-    # Functions of one atom are orthonormal, so this is the overlap population between atoms.
-    bonding = np.einsum("pi,pi->i", partners, minimal.overlap @ partners) - weights
+    # This is the overlap population of the ligands' own bonds.
+    first, second = skeleton.bonded_functions(minimal.atoms)
+    bonding = 2 * minimal.overlap[first, second] @ (partners[first] * partners[second])
     # The whole partner has the weight n (1 − n). Most of it may lie on another metal instead.
     return (weights > 0.5 * n * (1 - n)) & (bonding > _ANTIBONDING * weights)
 

@@ -120,6 +120,13 @@ class Skeleton:
         lengths = np.linalg.norm(self.coords[a] - self.coords[b], axis=1)
         return csr_array((lengths, (a, b)), shape=(len(self.coords),) * 2)
 
+    def bonded_functions(self, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of functions, which lie on these `atoms`, across each bond of non-metals."""
+        owners = csr_array(
+            (np.ones(len(atoms)), (np.arange(len(atoms)), atoms)), (len(atoms), len(self.coords))
+        )
+        return (owners @ self._bonds @ owners.T).nonzero()
+
     @cached_property
     def fragments(self) -> np.ndarray:
         """(natm,) a fragment number: each metal alone, and each covalently joined rest."""

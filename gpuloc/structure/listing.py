@@ -2,7 +2,7 @@
 
 from gpuloc.errors import InputError
 from gpuloc.io.entry import Entry
-from gpuloc.structure import model, sites
+from gpuloc.structure import model, protonation, sites
 from gpuloc.structure.oxidation import assume
 from gpuloc.structure.request import Request
 from gpuloc.structure.spins import described
@@ -16,6 +16,7 @@ def site_lines(entry: Entry, request: Request) -> list[str]:
         raise InputError("has no metal, so there is no site to list")
     default, lines = sites.choose(top, every, None)[0], []
     for site in every:
+        protonation.redraw(top, {a for donor in site.donors for a in top.siblings(donor)})
         assumed = assume(top, [site], entry.title, Request())
         others = len(assumed.doubts) + len(assumed.unlisted)
         lines.append(

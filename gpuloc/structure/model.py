@@ -172,6 +172,8 @@ def _cut_out(entry: Entry, request: Request, keep_hydrogens: bool) -> Structure:
     notes += [*chosen, *(turned[atom] for atom in sorted(kept & turned.keys()))]
     notes += _about(top, kept, request) + _conformer(top, kept, request)
     notes += _checked(entry, top, kept, request, keep_hydrogens)
+    if not keep_hydrogens:
+        protonation.redraw(top, kept)
     inside = [other for other in every if kept.issuperset(other.metals)]
     assumed = assume(top, inside, entry.title, request)
     if keep_hydrogens:

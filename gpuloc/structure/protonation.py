@@ -17,9 +17,6 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
 
     Every ligand is counted with a closed shell, as oxidation states require.
     """
-    _redraw_flat_rings(top, kept)
-    for atom in kept:
-        _redraw_sulfenic_acid(top, atom)
     charges = {atom: _drawn_charge(top, atom) for atom in sorted(kept - set(top.metals))}
     # The dictionary draws the rings of sandwich complexes with single bonds to the metal.
     anions = [a for a in top.bound_to if top.element[a] == "C" and charges.get(a, 0) < 0]
@@ -49,18 +46,32 @@ def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
     return charges
 
 
+def redraw(top: Topology, kept: set[int]) -> None:
+    """Mend, in place, the bond orders that the dictionary has wrong or in a rare tautomer."""
+    _redraw_flat_rings(top, kept)
+    for atom in kept:
+        _redraw_sulfenic_acid(top, atom)
+
+
 def _redraw_flat_rings(top: Topology, kept: set[int]) -> None:
-    """The dictionary draws the pyridines of some metal complexes as saturated rings."""
+    """The dictionary draws the pyridines of some metal complexes as saturated or anionic rings."""
     plain = [a for a in kept if top.atoms.hetero[a] and top.element[a] in ("C", "N")]
     flat: set[int] = set()
     for ring in nx.simple_cycles(top.bonds.subgraph(plain), 6):
         saturated = [atom for atom in ring if top.is_saturated(atom)]
-        if len(ring) == 6 and sum(top.element[atom] == "C" for atom in saturated) > 2:
+        amide = any(a in top.bound_to and top.valence(a) == 2 for a in ring)
+        in_complex = any(top.element[a] in METALS for a in top.siblings(ring[0]))
+        if len(ring) == 6 and (
+            sum(top.element[a] == "C" for a in saturated) > 2 or (amide and in_complex)
+        ):
             offsets = top.atoms.coord[ring] - top.atoms.coord[ring].mean(axis=0)
             # Benzene has a radius of 1.39 Å, and cyclohexane's atoms lie 0.25 Å off its plane.
             thickness = np.linalg.svd(offsets, compute_uv=False)[2] / 6**0.5
             if thickness < 0.08 and np.linalg.norm(offsets, axis=1).mean() < 1.46:
-                flat.update(a for a in saturated if len(top.bonds[a]) < VALENCE[top.element[a]])
+                flat.update(ring)
+    for *_, bond in top.bonds.subgraph(flat).edges(data=True):
+        bond["order"] = 1
+    flat = {a for a in flat if top.is_saturated(a) and len(top.bonds[a]) < VALENCE[top.element[a]]}
     for a, b in nx.max_weight_matching(nx.Graph(top.bonds.subgraph(sorted(flat)).edges)):
         top.bonds[a][b]["order"] = 2
 

@@ -31,21 +31,25 @@ def by_bond_length(top: Topology, charges: dict[int, int]) -> list[str]:
     """Tell oxo from hydroxide and water, and sulfido from hydrosulfide, on V, Mo and W."""
     notes = []
     for atom in sorted(charges.keys() & top.bound_to.keys()):
-        metal, *others = top.bound_to[atom]
+        metal, *bridged = top.bound_to[atom]
         limits = _PROTONATED.get((top.element[metal], top.element[atom]))
         # A free oxyanion such as molybdate is drawn as it is meant.
         free = len(top.donors[metal]) == 4 and set(top.donors[metal]) <= set(top.siblings(metal))
-        if limits is None or others or top.bonds[atom] or free:
+        if limits is None or bridged or top.bonds[atom] or free:
             continue
         length = top.distance(metal, atom)
         charges[atom] = sum(length > limit for limit in limits) - 2
-        for error in (-_UNCERTAIN, _UNCERTAIN):
-            if (other := sum(length + error > limit for limit in limits) - 2) != charges[atom]:
-                name = atom_label(top.atoms, atom)
-                notes.append(
-                    f"{DOUBT}at {length:.2f} Å from the metal, {name} may have {other + 2} protons "
-                    f"and not {charges[atom] + 2}: --protonation '{name}={other}'"
-                )
+        # Any proton is in doubt, since an oxyanion that is poorly resolved has long bonds too.
+        others = {
+            sum(length + _UNCERTAIN > limit for limit in limits) - 2,
+            max(charges[atom] - 1, -2),
+        }
+        name = atom_label(top.atoms, atom)
+        notes += [
+            f"{DOUBT}at {length:.2f} Å from the metal, {name} has {charges[atom] + 2} H, or else "
+            f"{other + 2}: --protonation '{name}={other}'"
+            for other in sorted(others - {charges[atom]})
+        ]
     return notes
 
 

@@ -70,7 +70,8 @@ def test_each_alternative_is_given_by_the_options_printed_with_it(name, tmp_path
     for note in doubts(usual):
         options = shlex.split(note[note.index(" --") :])
         assert main(["prepare", str(path), *options, "-o", str(tmp_path / "other.pdb")]) == 0
-        assert state(other := gpuloc.prepare(tmp_path / "other.pdb")) not in seen, note
+        other = gpuloc.prepare(tmp_path / "other.pdb")
+        assert state(other) not in seen, note
         seen.append(state(other))
 
 
@@ -183,8 +184,8 @@ def test_a_failed_check_names_the_atoms_and_the_option(prepared):
 
 
 def test_a_sulfenate_is_closed_shell_however_the_dictionary_draws_it(prepared):
-    model = prepared(complex_of("ZN", [("CSX", "SG", 2.3), CYS, CYS, CYS]))
-    assert (model.charge, model.spin) == (-2, 0)
+    model = prepared(complex_of("ZN", [("CSX", "SG", 2.3), *[WATER] * 3]))
+    assert (model.charge, model.spin) == (0, 0)
 
 
 def test_a_frame_from_molecular_dynamics_gives_the_entrys_model(tmp_path):
