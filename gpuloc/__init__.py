@@ -9,6 +9,7 @@ from gpuloc.device import blas as _blas  # noqa: F401
 # isort: split
 from gpuloc import ibo, lo
 from gpuloc.analysis import Analysis, active_space, analyze, save
+from gpuloc.comparison import Comparison, SpinStates, batch, compare, spin_states
 from gpuloc.driver.localize import localize
 from gpuloc.driver.own_operators import localize_operators
 from gpuloc.driver.whole_state import localize_scf
@@ -41,6 +42,7 @@ __all__ = [
     "VN",
     "Analysis",
     "Boys",
+    "Comparison",
     "ConvergenceWarning",
     "DeviceError",
     "GpulocError",
@@ -49,10 +51,13 @@ __all__ = [
     "MemoryLimitError",
     "ReactionPath",
     "Result",
+    "SpinStates",
     "State",
     "Wavefunction",
     "active_space",
     "analyze",
+    "batch",
+    "compare",
     "follow",
     "ibo",
     "lo",
@@ -62,6 +67,7 @@ __all__ = [
     "localize_scf",
     "prepare",
     "save",
+    "spin_states",
     "write_cubes",
     "write_html",
     "write_png",

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gpuloc.analysis import (
     levels,
     ligands,
@@ -16,13 +18,15 @@ from gpuloc.analysis import (
 )
 from gpuloc.analysis.amplitudes import Projector
 from gpuloc.analysis.classify import Classifier
+from gpuloc.analysis.environment import hydrogen_bonds
 from gpuloc.analysis.integrals import Integrals
 from gpuloc.analysis.misleading import misleading_orbitals
 from gpuloc.analysis.report import Analysis
 from gpuloc.analysis.skeleton import Skeleton
-from gpuloc.atoms.minimal import reference
-from gpuloc.device import Device, select
+from gpuloc.atoms.minimal import Reference, reference
+from gpuloc.device import Device, select, to_host
 from gpuloc.errors import DeviceError, GpulocWarning, InputError
+from gpuloc.io.occupations import is_whole
 from gpuloc.io.saving import saved_method
 from gpuloc.result import Result
 from gpuloc.wavefunction import Wavefunction
@@ -90,6 +94,14 @@ def _describe(
     both = [(d, counted[d]) for d in densities] if densities and counted else None
     bound = ligands.ligands(mol, atoms, metals, both, minimal, skeleton)
     determinants = source.determinants
+    paired = (
+        magnetic.pairing(integrals, *determinants, minimal) if determinants else magnetic.Pairing()
+    )
+    ideal = None
+    if determinants or (
+        densities and isinstance(wfn, Wavefunction) and _is_restricted_determinant(wfn)
+    ):
+        ideal = abs(mol.spin) / 2 * (abs(mol.spin) / 2 + 1)
     analysis = Analysis(
         orbitals=orbitals,
         metals=ligands.flagged(metals, bound),
@@ -103,12 +115,37 @@ def _describe(
         else (),
         ligands=bound,
         residues=populations.residues(atoms, skeleton),
-        magnetic_pairs=magnetic.pairs(integrals, *determinants, minimal) if determinants else (),
+        magnetic_pairs=paired.pairs,
+        s_squared=None if ideal is None else ideal + paired.contamination,
+        ideal_s_squared=ideal,
+        _magnetic_orbitals=paired.orbitals,
     )
+    if is_state and densities and metals and analysis.residues:
+        nuclei = _screened_nuclei(analysis, mol, minimal)
+        if nuclei is not None:
+            bonds = hydrogen_bonds(analysis, vectors, densities, minimal, skeleton)
+            coeffs = [to_host(coeff) for coeff, _, _ in wfn.spins()]
+            analysis = replace(analysis, _surroundings=(mol, coeffs, nuclei, bonds))
     for sentence in misleading_orbitals(analysis):
         warnings.warn(sentence, GpulocWarning, stacklevel=4)
         analysis = replace(analysis, notes=(*analysis.notes, sentence))
     return analysis if source.spins_known else _without_spins(analysis)
+
+
+def _is_restricted_determinant(wfn: Wavefunction) -> bool:
+    occ = np.asarray(to_host(wfn.spins()[0][1]))
+    singles = np.count_nonzero(np.rint(occ) == 1)
+    return not wfn.unrestricted and is_whole(occ) and singles == abs(wfn.mol.spin)
+
+
+def _screened_nuclei(analysis: Analysis, mol: Any, minimal: Reference) -> np.ndarray | None:
+    """The nuclear charges, less the cores if no orbital holds those. None if more is missing."""
+    missing = mol.nelectron - sum(orbital.occupation or 0 for orbital in analysis.orbitals)
+    cores = 2 * np.bincount(minimal.atoms[minimal.core], minlength=mol.natm)
+    for own in (0 * cores, cores):
+        if abs(missing - own.sum()) < 0.1:
+            return mol.atom_charges() - own
+    return None
 
 
 def _without_spins(analysis: Analysis) -> Analysis:

@@ -32,8 +32,8 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def _record(record: Any) -> dict[str, Any]:
-    return {field.name: _plain(getattr(record, field.name)) for field in fields(record)}
+def record(item: Any) -> dict[str, Any]:
+    return {field.name: _plain(getattr(item, field.name)) for field in fields(item)}
 
 
 def as_dict(analysis: Findings) -> dict[str, Any]:
@@ -44,9 +44,11 @@ def as_dict(analysis: Findings) -> dict[str, Any]:
         "method": analysis.method,
         "unrestricted": analysis.unrestricted,
         "notes": list(analysis.notes),
+        "s_squared": analysis.s_squared,
+        "ideal_s_squared": analysis.ideal_s_squared,
         "names": list(analysis.names),
-        **{name: [_record(record) for record in getattr(analysis, name)] for name in TABLES},
-        "orbitals": [_record(orbital) for orbital in analysis.orbitals],
+        **{name: [record(item) for item in getattr(analysis, name)] for name in TABLES},
+        "orbitals": [record(orbital) for orbital in analysis.orbitals],
     }
 
 
@@ -79,10 +81,10 @@ def as_csv(analysis: Findings) -> str:
     return out.getvalue()
 
 
-def _cell(value: Any) -> str:
+def cell(value: Any) -> str:
     """Lists are separated by spaces, and lists of lists by "|"."""
     if isinstance(value, tuple):
-        return ("|" if value and isinstance(value[0], tuple) else " ").join(map(_cell, value))
+        return ("|" if value and isinstance(value[0], tuple) else " ").join(map(cell, value))
     if isinstance(value, str):
         return _text(value)
     return str(value) if isinstance(value, int) else _number(value)
@@ -96,5 +98,5 @@ def records_csv(analysis: Findings, table: str) -> str:
     writer = csv.writer(out, lineterminator="\n")
     writer.writerow([*names, "version"])
     for record in getattr(analysis, table):
-        writer.writerow([*(_cell(getattr(record, name)) for name in names), VERSION])
+        writer.writerow([*(cell(getattr(record, name)) for name in names), VERSION])
     return out.getvalue()

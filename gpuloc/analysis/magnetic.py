@@ -5,6 +5,8 @@ orbitals: each α one overlaps just one β one. Most pairs overlap by nearly 1, 
 The others hold the electrons that are coupled antiferromagnetically.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from gpuloc.analysis.integrals import Integrals
@@ -43,27 +45,40 @@ def _leading(
     return tuple(atoms.tolist()), tuple(shares[atoms].tolist())
 
 
-def pairs(
+class Pairing(NamedTuple):
+    """What the corresponding orbitals of a state tell.
+
+    Attributes:
+        pairs: those that overlap less than `MAGNETIC`, the least first.
+        orbitals: (2, nao, pairs) their α and β orbitals.
+        contamination: ⟨S²⟩ less that of a pure state. In a protein, only the few dozen pairs that
+            overlap least are counted.
+    """
+
+    pairs: tuple[MagneticPair, ...] = ()
+    orbitals: Any = None
+    contamination: float = 0.0
+
+
+def pairing(
     integrals: Integrals, alpha: Determinant, beta: Determinant, minimal: Reference
-) -> tuple[MagneticPair, ...]:
-    """The pairs of corresponding orbitals that overlap less than `MAGNETIC`, the least first."""
+) -> Pairing:
     major, minor = sorted((alpha, beta), key=lambda spin: -len(spin.columns))
     if not len(minor.columns):
-        return ()
+        return Pairing()
     basis = np.eye(len(minor.columns))
     if len(basis) > _MOST_EXACT:
         basis = _candidates(major.amplitudes, minor.amplitudes)
     overlaps = major.coeff.T @ integrals.overlap_times(minor.coeff[:, minor.columns] @ basis)
     left, values, right = np.linalg.svd(overlaps[major.columns], full_matrices=False)
     found: list[MagneticPair] = []
+    orbitals = []
     for k in np.flatnonzero(values < MAGNETIC)[::-1]:
-        partner = major.amplitudes @ left[:, k]
-        if values[k] < 1e-4:
-            partner = _unmatched(major, minor, len(found))
-        ends = [
-            _leading(partner, minimal),
-            _leading(minor.amplitudes @ (basis @ right[k]), minimal),
-        ]
+        partner = _unmatched(major, minor, len(found)) if values[k] < 1e-4 else left[:, k]
+        mixtures = (major, partner), (minor, basis @ right[k])
+        ends = [_leading(spin.amplitudes @ weights, minimal) for spin, weights in mixtures]
+        both = [spin.coeff[:, spin.columns] @ weights for spin, weights in mixtures]
+        orbitals.append(both if major is alpha else both[::-1])
         (up, up_shares), (down, down_shares) = ends if major is alpha else ends[::-1]
         found.append(
             MagneticPair(
@@ -74,11 +89,12 @@ def pairs(
                 beta_shares=down_shares,
             )
         )
-    return tuple(found)
+    stacked = np.transpose(orbitals, (1, 2, 0)) if orbitals else None
+    return Pairing(tuple(found), stacked, max(0.0, float(np.sum(1 - values**2))))
 
 
 def _unmatched(major: Determinant, minor: Determinant, rank: int) -> np.ndarray:
-    """(m,) one of the `major` orbitals that overlap no `minor` one, which the SVD leaves open."""
+    """A combination of the `major` orbitals that overlaps no `minor` one, which the SVD leaves open."""
     basis = _candidates(minor.amplitudes, major.amplitudes)
     orbitals = major.amplitudes @ basis
-    return orbitals @ np.linalg.svd(minor.amplitudes.T @ orbitals)[2][-1 - rank]
+    return basis @ np.linalg.svd(minor.amplitudes.T @ orbitals)[2][-1 - rank]

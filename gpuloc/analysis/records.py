@@ -276,6 +276,8 @@ class Findings:
     ligands: tuple[Ligand, ...] = field(default=(), repr=False)
     residues: tuple[Residue, ...] = field(default=(), repr=False)
     magnetic_pairs: tuple[MagneticPair, ...] = field(default=(), repr=False)
+    s_squared: float | None = field(default=None, repr=False)
+    ideal_s_squared: float | None = field(default=None, repr=False)
 
 
 class ActiveSpace(tuple[int, int, Any]):

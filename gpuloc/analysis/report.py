@@ -1,10 +1,14 @@
 """The analysis of a whole set of orbitals, and the forms in which it is given out."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 from gpuloc.analysis import export, summary, table
 from gpuloc.analysis.records import Findings, Orbital
+
+if TYPE_CHECKING:
+    from gpuloc.analysis.environment import Environment
 
 # Beyond this many atoms nobody reads a row for each orbital.
 _MOST_ATOMS = 120
@@ -27,7 +31,23 @@ class Analysis(Findings):
         ligands: the metals' ligands, with their charges and donation.
         residues: each residue's charge and spin, if the source names residues.
         magnetic_pairs: those of a broken-symmetry state, the least overlap first.
+        s_squared, ideal_s_squared: a determinant's ⟨S²⟩ and that of a pure spin state, or None.
     """
+
+    # The magnetic pairs' (2, nao, k) orbitals, and the last arguments of `environment.environment`.
+    _magnetic_orbitals: Any = field(default=None, repr=False, compare=False)
+    _surroundings: Any = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def environment(self) -> "Environment | None":
+        """What each residue puts on the metals, and the hydrogen bonds to their ligands.
+
+        It is computed when first asked for. It is None unless there is a metal, the residues are
+        named, and all valence orbitals were localized.
+        """
+        from gpuloc.analysis.environment import environment
+
+        return self._surroundings and environment(self, self.at_metals(), *self._surroundings)
 
     def highlights(self) -> tuple[Orbital, ...]:
         """The orbitals worth showing: a molecule's valence, or a protein's metal sites.
@@ -72,7 +92,9 @@ class Analysis(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as plain, versioned data that `json.dumps` takes."""
-        return export.as_dict(self)
+        return export.as_dict(self) | {
+            "environment": self.environment and self.environment.to_dict()
+        }
 
     def to_csv(self, table: str = "orbitals") -> str:
         """A header and one row for each record.

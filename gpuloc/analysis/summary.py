@@ -11,6 +11,8 @@ _ROMAN = ("0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII", "IX")
 _SHOWN_SHAPES = ("xy", "xz", "yz", "z2", "x2-y2")
 # Bridged metals with a lower bond order are near each other, but are not said to be bound.
 _METAL_BOND = 0.5
+# The headings of the columns that hold words.
+_WORDS = ("donor", "acceptor", "lone pair", "before", "after", "orbital", "options", "remark")
 
 
 class Site(NamedTuple):
@@ -178,9 +180,10 @@ def coupling(analysis: Findings) -> list[str]:
     return lines
 
 
-def _aligned(table: list[list[str]]) -> list[str]:
+def aligned(table: list[list[str]]) -> list[str]:
+    """The rows as lines. The first row holds the headings, and numbers stand to the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    sides = ["<" if k == 0 or head == "donor" else ">" for k, head in enumerate(table[0])]
+    sides = ["<" if k == 0 or head in _WORDS else ">" for k, head in enumerate(table[0])]
     return [
         "  ".join(f"{cell:{side}{w}}" for cell, side, w in zip(row, sides, widths, strict=True))
         for row in table
@@ -191,6 +194,15 @@ def text(analysis: Findings) -> list[str]:
     """The lines for a terminal."""
     lines = []
     for site in sites(analysis):
-        below = [*site.lines, *(line for table in site.tables for line in _aligned(table))]
+        below = [*site.lines, *(line for table in site.tables for line in aligned(table))]
         lines += [site.headline, *(f"  {line}".rstrip() for line in below)]
-    return lines + coupling(analysis)
+    return lines + coupling(analysis) + spin_purity(analysis)
+
+
+def spin_purity(analysis: Findings) -> list[str]:
+    """⟨S²⟩ beside that of a pure state, for an open shell."""
+    if analysis.s_squared is None or not (analysis.ideal_s_squared or analysis.s_squared > 0.005):
+        return []
+    return [
+        f"⟨S²⟩ = {analysis.s_squared:.3f}, where a pure spin state has {analysis.ideal_s_squared:g}"
+    ]

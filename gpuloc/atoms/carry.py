@@ -28,6 +28,13 @@ def superpose(moving: Array, fixed: Array) -> tuple[Array, Array]:
     return rotation, a @ rotation.T + fixed.mean(axis=0)
 
 
+def moved_to(mol: Any, coords: Array) -> Any:
+    """A copy of the molecule with its atoms there, in bohr."""
+    moved = mol.copy()
+    moved._env[moved._atm[:, [gto.PTR_COORD]] + np.arange(3)] = coords
+    return moved
+
+
 def _shell_rotation(l: int, cart: bool, rotation: Array) -> Array:
     """D with χ(Rᵀr) = χ(r) D, for one shell's functions χ as a row.
 

@@ -16,7 +16,7 @@ from gpuloc.errors import GpulocError
 FAILED, MISUSED, FELL_SHORT = 1, 2, 3
 # Each is a module of this package. It has `parser()`, and `run(args, console)`, which returns
 # False if it wrote results that fall short.
-SUBCOMMANDS = ("compare",)
+SUBCOMMANDS = ("compare", "spins", "batch")
 
 
 class Terminated(KeyboardInterrupt):

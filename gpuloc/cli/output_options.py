@@ -11,6 +11,7 @@ def declare(add: Callable[..., None]) -> None:
     add("--json", "FILE", "the results and the analysis")
     add("--csv", "FILE", "one row for each orbital")
     add("--tables", "DIR", "CSV files of the metals, ligands, atoms, bonds and the rest")
+    add("--environment", "", "print what each residue puts on the metal, and the hydrogen bonds")
     add("--active", "FILE", "orbitals for a CASSCF of the d shells, as .molden or .fchk")
     add("--active-metals", "LIST", "whose d shells are active, such as Fe or Fe1,Cu7 (all)")
     add("--double-shell", "", "add a second d shell to the active space")

@@ -94,15 +94,15 @@ def write(
             yield path
     if args.json:
         content = report.document(args.inputs, localized, analyses, console.warned)
-        _write_text(args.json, json.dumps(content, indent=1, allow_nan=False) + "\n")
+        write_text(args.json, json.dumps(content, indent=1, allow_nan=False) + "\n")
         yield args.json
     if args.csv:
-        _write_text(args.csv, report.csv_text(analyses))
+        write_text(args.csv, report.csv_text(analyses))
         yield args.csv
     if args.tables:
         Path(args.tables).mkdir(exist_ok=True)
         for name in TABLES:
-            _write_text(os.path.join(args.tables, f"{name}.csv"), report.csv_text(analyses, name))
+            write_text(os.path.join(args.tables, f"{name}.csv"), report.csv_text(analyses, name))
         yield f"{len(TABLES)} CSV files in {args.tables}"
     if args.active:
         console.progress("writing", args.active)
@@ -132,12 +132,17 @@ def write(
                 shown = shown or [o for o in analysis.orbitals if (o.spin, o.index) in changing]
             console.progress("writing cubes", str(folder))
             made = view.write_cubes(
-                folder, state, analysis=analysis, orbitals=shown or None, **style
+                folder,
+                state,
+                analysis=analysis,
+                orbitals=shown or None,
+                spin_density=not shown,
+                **style,
             )
             yield f"{len(made)} cube file{'s' * (len(made) > 1)} in {folder}"
 
 
-def _write_text(path: str, text: str) -> None:
+def write_text(path: str, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
 

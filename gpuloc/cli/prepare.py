@@ -4,7 +4,7 @@ import re
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from gpuloc.cli.console import Console, one_line
 from gpuloc.errors import InputError
@@ -43,6 +43,11 @@ def declare(add: Callable[..., None]) -> None:
 
 def model(path: str, args: Namespace) -> "Structure":
     """The model of a PDB or mmCIF file that the options ask for."""
+    return prepare(path, charge=args.charge, spin=args.spin, **keywords(args))
+
+
+def keywords(args: Namespace) -> dict[str, Any]:
+    """Those of `OPTIONS` that were given, as the arguments of `prepare`."""
     oxidation = {}
     for name, state in _pairs("--oxidation", args.oxidation).items():
         numerals = ("0", "I", "II", "III", "IV", "V", "VI", "VII", "VIII")
@@ -53,24 +58,14 @@ def model(path: str, args: Namespace) -> "Structure":
     for count in metal_spin.values():
         if not re.fullmatch(r"[-+]?[0-9]", count):
             raise InputError(f"--metal-spin: {count!r} is not a number of unpaired electrons")
-    return prepare(
-        path,
-        args.site,
-        within=args.within,
-        whole=bool(args.whole),
-        protonation=_pairs("--protonation", args.protonation),
-        oxidation=oxidation,
-        charge=args.charge,
-        spin=args.spin,
-        metal_spin={name: int(count) for name, count in metal_spin.items()},
-        altloc=args.altloc,
-        frame=args.frame,
-        include=_items(args.include),
-        exclude=_items(args.exclude),
-        bond=_items(args.bond),
-        no_bond=_items(args.no_bond),
-        force=bool(args.force),
-    )
+    parsed: dict[str, Any] = {
+        "protonation": _pairs("--protonation", args.protonation),
+        "oxidation": oxidation,
+        "metal_spin": {name: int(count) for name, count in metal_spin.items()},
+        **{name: _items(getattr(args, name)) for name in ("include", "exclude", "bond", "no_bond")},
+    }
+    given = {name: value for name in OPTIONS if (value := getattr(args, name)) is not None}
+    return {name: parsed.get(name, value) for name, value in given.items()}
 
 
 def _items(texts: list[str] | None) -> list[str]:

@@ -64,6 +64,11 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
     frames = inputs.read(args)
     if len(frames) > 1:
         outputs.check_paths(sources, len(frames))
+    if args.environment and (len(frames) > 1 or frames[0].sites is None or args.around):
+        raise InputError(
+            "--environment needs one state with all its orbitals localized, and residues: an entry, "
+            "or a file of orbitals with --structure"
+        )
     mol = inputs.outline(frames[0])
     outputs.check_basis(args, mol)
 
@@ -124,6 +129,8 @@ def _finish(args: Namespace, console: Console, localized: Any, ions: Sequence[Io
             analyses = (analyze(localized),)
             table = report.explanation(analyses[0])
             _compare_with_assumption(analyses[0], ions)
+            if args.environment:
+                table += f"\n\n{_environment(analyses[0])}"
     except Exception as error:
         if args.output is None:
             raise
@@ -132,6 +139,12 @@ def _finish(args: Namespace, console: Console, localized: Any, ions: Sequence[Io
     console.out(f"{report.heading(args.inputs, states, console.warned, analyses)}\n\n{table}")
     for path in outputs.write(args, localized, states, analyses, console):
         console.out(f"wrote {path}")
+
+
+def _environment(analysis: Analysis) -> str:
+    if analysis.environment is None:
+        return "There is no environment to report: that needs a metal, and all valence orbitals."
+    return analysis.environment.table() or "No residue lies beyond the first shell; try --within 6."
 
 
 def _save_unlabelled(args: Namespace, console: Console, states: Any, error: Exception) -> None:

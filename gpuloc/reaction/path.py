@@ -73,12 +73,16 @@ class ReactionPath(Displayable):
         analyses: each state's analysis.
         changes: the orbitals that change, in the order in which they do.
         jumps: the steps over which an orbital is not continuous, in the order of the frames.
+        mechanism: a sentence that begins with "proton transfer", "hydride transfer",
+            "hydrogen-atom transfer", "proton-coupled electron transfer" or "unclear", and names
+            the orbitals that show it. It is None if no hydrogen moves.
     """
 
     states: tuple["State", ...] = field(repr=False)
     analyses: tuple["Analysis", ...] = field(repr=False)
     changes: tuple[Change, ...]
     jumps: tuple[Jump, ...]
+    mechanism: str | None = None
 
     @property
     def converged(self) -> bool:
@@ -115,7 +119,7 @@ class ReactionPath(Displayable):
             f"{len(self.changes)} of {len(self.analyses[0].orbitals)} orbitals change over "
             f"{len(self.states)} frames{'' if self.jumps else ', with no jump'}"
         )
-        return "\n".join([*lines, *self._jump_lines()])
+        return "\n".join([*lines, *filter(None, [self.mechanism]), *self._jump_lines()])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the coefficients, as plain, versioned data that `json.dumps` takes.
@@ -128,6 +132,7 @@ class ReactionPath(Displayable):
             "method": self.states[0].method,
             "changes": [{**asdict(c), "curve": list(c.curve)} for c in self.changes],
             "jumps": [asdict(jump) for jump in self.jumps],
+            "mechanism": self.mechanism,
             "frames": [
                 {"converged": s.converged, "stable": s.stable, "analysis": a.to_dict()}
                 for s, a in zip(self.states, self.analyses, strict=True)

@@ -20,6 +20,7 @@ from gpuloc.driver.whole_state import assemble, block_checkpoint, check_options,
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.reaction import changes
 from gpuloc.reaction.frames import Frame, prepare
+from gpuloc.reaction.mechanism import mechanism
 from gpuloc.reaction.path import Jump, ReactionPath
 from gpuloc.result import Block, Result
 from gpuloc.state import State
@@ -69,7 +70,9 @@ def track(sources: Any, orbitals: Any, occupation: Any, options: dict[str, Any])
             jumps += _jumps(number, states[-2], states[-1], analyses[-2:], matches)
 
     found = changes.find(states, analyses)
-    path = ReactionPath(tuple(states), tuple(analyses), found, tuple(jumps))
+    path = ReactionPath(
+        tuple(states), tuple(analyses), found, tuple(jumps), mechanism(states, analyses)
+    )
     if jumps:
         first, *others = path._jump_lines()
         more = f" ({len(others)} more in the table)" if others else ""

@@ -23,7 +23,12 @@ SITE_BASIS = "def2-svp"
 SITE_DIELECTRIC = 10.0
 
 
-def run(
+def run(structure: Structure, **options: Any) -> Wavefunction:
+    """The wavefunction that `solve` gives."""
+    return solve(structure, **options)[0]
+
+
+def solve(
     structure: Structure,
     *,
     charge: int | None = None,
@@ -38,8 +43,8 @@ def run(
     allow_long: bool = False,
     guess: Wavefunction | None = None,
     progress: Progress | None = None,
-) -> Wavefunction:
-    """The converged orbitals of `structure`, on the host; an SCF that won't converge raises.
+) -> tuple[Wavefunction, float]:
+    """The converged orbitals of `structure`, on the host, and its energy. Failure raises.
 
     The result is saved, and the same request later reads it back. Open shells are unrestricted.
 
@@ -113,7 +118,7 @@ def run(
         doubts += xtb.known_failures(structure, spin)
     for doubt in doubts:
         warnings.warn(doubt, GpulocWarning, stacklevel=2)
-    return Wavefunction(
+    wfn = Wavefunction(
         mol=mol,
         mo_coeff=solution.mo_coeff,
         mo_occ=solution.mo_occ,
@@ -122,6 +127,7 @@ def run(
         notes=(*structure.notes, summary, *solution.notes, *notes, *doubts),
         sites=structure.sites,
     )
+    return wfn, solution.e_tot
 
 
 def _method(structure: Structure, mol: Any, xc: str, dielectric: float | None) -> Method:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuloc.analysis import Analysis, Orbital
+from gpuloc.comparison import Comparison, SpinStates
 from gpuloc.errors import InputError
 from gpuloc.extras import require
 from gpuloc.result import Displayable
@@ -56,7 +57,8 @@ def write_html(
     Args:
         path: the file; it appears whole or not at all.
         localized: a `State`, a `Result`, a loaded `Wavefunction`, whose orbitals are drawn as they
-            are, or a `ReactionPath`, whose page has a slider.
+            are, or a `ReactionPath`, whose page has a slider. A `Comparison` and `SpinStates`
+            have pages of their own.
         analysis: its analysis, if that is at hand.
         orbitals: those to draw, as entries of `analysis.orbitals` or as columns of `mo_coeff`
             from 0 (of both spins). By default the highlights, or those that change on a path.
@@ -68,11 +70,22 @@ def write_html(
     check_available()
     check_share(enclosed)
     from gpuloc.io.output import atomic_path
-    from gpuloc.view import page, subject
+    from gpuloc.view import open_shells, page, reports, subject
 
     with atomic_path(path) as temporary:
-        chosen = subject.build(localized, analysis, orbitals, title, most=page.MOST)
-        text = page.html(chosen, enclosed, protein)
+        if isinstance(localized, Comparison | SpinStates):
+            if (analysis, orbitals, protein) != (None, None, None):
+                raise InputError(
+                    "this page chooses its own contents; give only `title` or `enclosed`"
+                )
+            if isinstance(localized, Comparison):
+                text = reports.comparison_page(localized, enclosed, title)
+            else:
+                text = reports.spins_page(localized, title)
+        else:
+            chosen = subject.build(localized, analysis, orbitals, title, most=page.MOST)
+            chosen = open_shells.with_open_shells(chosen) if orbitals is None else chosen
+            text = page.html(chosen, enclosed, protein)
         temporary.write_text(text, encoding="utf-8", errors="replace")
 
 
@@ -127,17 +140,19 @@ def write_cubes(
     analysis: Analysis | None = None,
     orbitals: Iterable[Orbital | int] | None = None,
     enclosed: float = 0.8,
+    spin_density: bool = False,
 ) -> list[Path]:
     """Write a Gaussian cube file of each chosen orbital, and list the files.
 
     The arguments are those of `write_html`; `directory` is made if it is missing. A file's second
-    line gives the isovalue that encloses the share `enclosed`.
+    line gives the isovalue that encloses the share `enclosed`. With `spin_density`, an open shell
+    also gets spin_density.cube.
     """
     check_share(enclosed)
     from gpuloc.view import cube, subject
 
     chosen = subject.build(localized, analysis, orbitals)
-    return cube.write_all(directory, chosen, enclosed)
+    return cube.write_all(directory, chosen, enclosed, spin_density)
 
 
 Displayable._render = staticmethod(display_hook)

@@ -29,7 +29,7 @@ main {{ flex: 2; min-width: 0; }} aside {{ flex: 1; overflow: auto; padding: 0 1
 """
 
 
-def _lines(name: str, ends: np.ndarray, colour: str, width: int) -> go.Scatter3d:
+def line_trace(name: str, ends: np.ndarray, colour: str, width: int) -> go.Scatter3d:
     """One trace for the (k, 2, 3) segments."""
     x, y, z = np.concatenate([ends, np.full((len(ends), 1, 3), np.nan)], axis=1).reshape(-1, 3).T
     line = {"color": colour, "width": width}
@@ -44,7 +44,7 @@ def _figure(model: Structure, protein: Any) -> go.Figure:
     steps = np.stack([trace[:-1], trace[1:]], axis=1)
     steps = steps[np.linalg.norm(trace[1:] - trace[:-1], axis=1) < _CHAIN_BREAK]
     figure = go.Figure(
-        [_lines("protein", steps, "#c5cad3", 3), _lines("bonds", coords[bonds], "#555", 6)]
+        [line_trace("protein", steps, "#c5cad3", 3), line_trace("bonds", coords[bonds], "#555", 6)]
     )
     caps = np.array([site.atom.startswith("HX") for site in model.sites]) & (numbers == 1)
     on_polar = np.isin(np.arange(len(numbers)), bonds[(numbers[bonds] != 6).all(axis=1)])

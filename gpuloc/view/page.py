@@ -44,6 +44,8 @@ def _row(frame: Frame, key: Key) -> list[Any]:
     o, names = frame.orbitals[key], frame.analysis.names
     shares = ", ".join(f"{names[a]} {q:.0%}" for a, q in zip(o.atoms, o.shares, strict=True))
     numbers = [o.occupation, o.energy, *(100 * w for w in o.character), o.spread * BOHR**2]
+    if key in frame.added:
+        return [None, frame.spin(key), o.label, o.kind, *[None] * len(numbers), shares]
     rounded = [None if x is None else round(x, 5) for x in numbers]
     return [o.index + 1, frame.spin(key), table.caption(o), o.kind, *rounded, shares]
 
@@ -85,7 +87,7 @@ def _data(
     kept = [
         n
         for n, (name, _, _) in enumerate(_COLUMNS)
-        if _says_something(name, [row[n] for frame in rows for row in frame])
+        if _says_something(name, [row[n] for frame in rows for row in frame if row[0]])
     ]
     frames: list[dict[str, Any]] = [
         {
@@ -97,7 +99,12 @@ def _data(
         for frame, cells in zip(subject.frames, rows, strict=True)
     ]
     views, sites = {}, grouping.sites(first.analysis)
-    partners = grouping.partners(first, subject.chosen)
+    localized = [key for key in subject.chosen if key not in first.added]
+    partners = grouping.partners(first, localized)
+    # The magnetic orbitals were added in their pairs.
+    magnetic = [key for key in first.added if key not in first.others]
+    for up, down in zip(magnetic[::2], magnetic[1::2], strict=True):
+        partners |= {up: (down, 1), down: (up, 1)}
     # A long path or a long choice gets coarser meshes, whose size goes as resolution².
     crowding = len(subject.chosen) * len(subject.frames) / MOST
     resolution = max(20, round(_RESOLUTION / max(1, crowding) ** 0.5))
@@ -122,14 +129,19 @@ def _data(
             "sign": partners[key][1] if key in partners else 1,
         }
     path = subject.path
+    own = [first.orbitals[key] for key in subject.listed if key not in first.added]
+    groups = grouping.groups(first.analysis, own)
+    if first.added:
+        groups = [(heading or "orbitals", places) for heading, places in groups]
+        groups.append(("open shells", [row_of[key] for key in first.added]))
     return {
         "version": VERSION,
         "columns": [dict(zip(("name", "digits", "hint"), _COLUMNS[n], strict=True)) for n in kept],
         "frames": frames,
         "views": views,
         "whole": packing.whole_view(np.vstack([first.model.coords, *chains])),
-        "first": row_of[subject.chosen[0] if path else grouping.opening(first, subject.chosen)],
-        "groups": grouping.groups(first.analysis, [first.orbitals[key] for key in subject.listed]),
+        "first": row_of[subject.chosen[0] if path else grouping.opening(first, localized)],
+        "groups": groups,
         "labelled": _labelled(first),
         "backbone": packing.pack(*cartoon.mesh(chains), meshes) if chains else None,
         "large": bool(chains or np.count_nonzero(first.model.radii) > WHOLE_MOLECULE),
@@ -151,7 +163,7 @@ def _data(
 def _summary(subject: Subject) -> list[str]:
     if subject.path:
         arrows = ";  ".join(map(str, subject.path.changes)) or "No orbital changes."
-        return [arrows, *subject.path._jump_lines()]
+        return [arrows, *filter(None, [subject.path.mechanism]), *subject.path._jump_lines()]
     analysis = subject.frames[0].analysis
     lines = [" · ".join(subject.origin), "; ".join(table.counts(analysis)), *table.notes(analysis)]
     return [line for line in lines if line]
@@ -161,7 +173,7 @@ def _tags(name: str, texts: list[str]) -> str:
     return "".join(f"<{name}>{escape(text)}</{name}>" for text in texts)
 
 
-def _table(rows: list[list[str]]) -> str:
+def html_table(rows: list[list[str]]) -> str:
     cells = [_tags("th", rows[0]), *(_tags("td", row) for row in rows[1:])]
     return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
 
@@ -171,11 +183,14 @@ def _findings(subject: Subject) -> str:
     if subject.path:
         return ""
     analysis = subject.frames[0].analysis
-    parts = [_tags("p", summary.coupling(analysis))]
+    parts = [_tags("p", summary.coupling(analysis) + summary.spin_purity(analysis))]
     for n, site in enumerate(summary.sites(analysis)):
-        inside = _tags("p", site.lines) + "".join(map(_table, site.tables))
+        inside = _tags("p", site.lines) + "".join(map(html_table, site.tables))
         heading = _tags("summary", [site.headline])
         parts.append(f"<details{' open' * (n == 0)}>{heading}{inside}</details>")
+    if analysis.environment and (tables := analysis.environment.tables()):
+        inside = _tags("summary", ["The protein around it"]) + "".join(map(html_table, tables))
+        parts.append(f"<details>{inside}</details>")
     if lines := table.populations(analysis):
         inside = _tags("summary", ["Charges and bond orders"]) + _tags("pre", ["\n".join(lines)])
         parts.append(f"<details>{inside}</details>")

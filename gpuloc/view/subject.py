@@ -1,14 +1,13 @@
 """What is to be drawn: the frames and the chosen orbitals of a Result, a State or a path."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import dropwhile
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from pyscf.gto import PTR_COORD
 
 from gpuloc.analysis import Analysis, Orbital
 from gpuloc.analysis.describe import describe
@@ -40,20 +39,25 @@ class Frame:
         self.mol, self.coeffs, self.analysis = mol, coeffs, analysis
         self.orbitals = {(o.spin, o.index): o for o in analysis.orbitals}
         self.basis, self.model = Basis(mol), model.build(mol)
+        # Entries of `orbitals` beyond the state's own columns: their coefficients, and how to
+        # draw one that is no orbital.
+        self.added: dict[Key, Array] = {}
+        self.others: dict[Key, Callable[[float, int], Surface]] = {}
 
     def coeff(self, key: Key) -> Array:
-        return self.coeffs[key[0]][:, key[1]]
+        return self.added[key] if key in self.added else self.coeffs[key[0]][:, key[1]]
 
     def surface(self, key: Key, enclosed: float, resolution: int) -> Surface:
+        if key in self.others:
+            return self.others[key](enclosed, resolution)
         return isosurface(self.basis, self.coeff(key), enclosed, resolution)
 
     def spin(self, key: Key) -> str:
-        return "αβ"[key[0]] if self.analysis.unrestricted else ""
+        return "αβ"[key[0]] if self.analysis.unrestricted and key not in self.others else ""
 
     def laid_on(self, other: "Frame") -> "Frame":
         rotation, coords = carry.superpose(self.basis.coords, other.basis.coords)
-        mol = self.mol.copy()
-        mol._env[mol._atm[:, [PTR_COORD]] + np.arange(3)] = coords
+        mol = carry.moved_to(self.mol, coords)
         return Frame(mol, [carry.turned(mol, c, rotation) for c in self.coeffs], self.analysis)
 
 
@@ -70,6 +74,7 @@ class Subject:
         origin: if gpuloc ran the SCF: what was assumed, its level, and any doubt about it.
         path: the path, if it is one.
         sites: each atom's residue and name, if they are known.
+        wavefunction: the state, unless it is a path or a bare `Result`.
     """
 
     frames: tuple[Frame, ...]
@@ -80,6 +85,7 @@ class Subject:
     origin: tuple[str, ...]
     path: ReactionPath | None
     sites: tuple[Site, ...] | None
+    wavefunction: Wavefunction | None = None
 
     @property
     def heading(self) -> str:
@@ -220,6 +226,7 @@ def build(
         origin=_origin(wfn.notes) if wfn and not path else (),
         path=path,
         sites=wfn.sites if wfn else None,
+        wavefunction=None if path else wfn,
     )
 
 

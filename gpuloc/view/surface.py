@@ -87,7 +87,7 @@ def isosurface(basis: Basis, coeff: Array, enclosed: float, resolution: int = 36
     # A border of zeros closes whatever still touches the box.
     values, origin = np.pad(values, 1), origin - spacing * axes.sum(axis=0)
     lobes = [
-        _march(values, sign, isovalue, origin, spacing, axes)
+        march(values, sign, isovalue, origin, spacing, axes)
         for sign in (1, -1)
         if (sign * values).max() > isovalue
     ]
@@ -99,7 +99,7 @@ def isosurface(basis: Basis, coeff: Array, enclosed: float, resolution: int = 36
     return Surface(isovalue, tuple(lobes))
 
 
-def _march(
+def march(
     values: Array, sign: int, isovalue: float, origin: Array, spacing: float, axes: Array
 ) -> Lobes:
     measure = require("skimage.measure", "view", "Drawing an orbital")

@@ -1,0 +1,161 @@
+"""Naming how a hydrogen moves, by which of its bond's two electrons go with it.
+
+The criterion is that of Klein and Knizia, "cPCET versus HAT: a direct theoretical method for
+distinguishing X–H bond-activation mechanisms", Angew. Chem. Int. Ed. 57, 11913 (2018).
+
+A localization can merge a radical's bonds midway, and then loses track of them. So the bond is not
+followed through the localized orbitals. It is the part of the hydrogen's 1s function that lies in
+the occupied space, and it is carried from frame to frame by the least rotation that keeps it there.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from gpuloc import chemistry
+from gpuloc.analysis import Analysis, sources
+from gpuloc.analysis.amplitudes import Projector
+from gpuloc.analysis.integrals import Integrals
+from gpuloc.atoms import carry
+from gpuloc.atoms.basis import atomic_numbers
+from gpuloc.atoms.minimal import Reference, reference
+from gpuloc.state import State
+
+# A share of an electron between these bounds has neither moved nor stayed.
+_STAYS, _MOVES = 0.35, 0.65
+# Successive occupied spaces that overlap less than this belong to different states.
+_CONTINUOUS = 0.5
+
+
+class Transfer(NamedTuple):
+    hydrogen: int
+    donor: int
+    acceptor: int
+
+
+class _Carried(NamedTuple):
+    """One spin along the path.
+
+    Attributes:
+        first, last: (m, n) the occupied orbitals in the IAOs, each last one carried from its first.
+        overlap: the least overlap of two successive occupied spaces.
+    """
+
+    first: np.ndarray
+    last: np.ndarray
+    overlap: float
+
+
+def transfers(first: Any, last: Any) -> list[Transfer]:
+    """The hydrogens that are bonded to one atom in the first frame and to another in the last."""
+    numbers, partners = atomic_numbers(first), []
+    hydrogens = np.flatnonzero(numbers == 1)
+    if first.natm < 3 or not len(hydrogens):
+        return []
+    for coords in (BOHR * mol.atom_coords() for mol in (first, last)):
+        lengths, nearest = (x[:, 1] for x in KDTree(coords).query(coords[hydrogens], 2))
+        partners.append(
+            np.where(lengths < chemistry.longest_bond(1, numbers[nearest]), nearest, -1)
+        )
+    found = map(Transfer._make, np.column_stack([hydrogens, *partners]).tolist())
+    return [x for x in found if x.donor != x.acceptor and min(x) >= 0]
+
+
+def _carried(states: Sequence[State], found: list[sources.Source], spin: int) -> _Carried | None:
+    densities = [source.densities[spin] for source in found]
+    spaces = [density.factor for density in densities if density is not None]
+    if len(spaces) < len(found) or any(
+        abs((x**2).sum(0) - 1).max(initial=0) > 0.05 for x in spaces
+    ):
+        return None
+    basis, current, least = reference(states[0].mol).mol, spaces[0], 1.0
+    for before, after, space in zip(states, states[1:], spaces[1:], strict=False):
+        rotation = carry.superpose(before.mol.atom_coords(), after.mol.atom_coords())[0]
+        left, overlaps, right = np.linalg.svd(space.T @ carry.turned(basis, current, rotation))
+        current, least = space @ left @ right, min(least, overlaps.min(initial=1))
+    return _Carried(spaces[0], current, least)
+
+
+def _arrow(
+    weights: np.ndarray,
+    spin: int,
+    carried: _Carried,
+    ends: Sequence[tuple[sources.Source, Analysis]],
+) -> str:
+    """The labels of the localized orbitals that a combination is most like, first and last."""
+    labels = []
+    for orbitals, (source, analysis) in zip((carried.first, carried.last), ends, strict=True):
+        own = [each for each in source.sets if each.spin == spin * analysis.unrestricted]
+        if not own:
+            return "?"
+        index = own[0].indices[abs(own[0].amplitudes.T @ (orbitals @ weights)).argmax()]
+        labels += [o.label for o in analysis.orbitals if (o.spin, o.index) == (own[0].spin, index)]
+    return " → ".join(labels)
+
+
+def _farthest_moved(carried: _Carried, minimal: Reference) -> tuple[float, np.ndarray]:
+    """How much of an electron the most displaced combination takes to other atoms, and its weights."""
+    gain = np.bincount(minimal.atoms, (carried.last**2).sum(1) - (carried.first**2).sum(1))
+    losing = (gain < 0)[minimal.atoms]
+    first, last = carried.first[losing], carried.last[losing]
+    values, vectors = np.linalg.eigh(first.T @ first - last.T @ last)
+    return float(values[-1]), vectors[:, -1]
+
+
+def _reading(
+    moving: Transfer,
+    spins: list[_Carried],
+    ends: Sequence[tuple[sources.Source, Analysis]],
+    minimal: Reference,
+) -> str:
+    before, after = (analysis for _, analysis in ends)
+    names = before.names
+    route = f"{names[moving.hydrogen]} from {names[moving.donor]} to {names[moving.acceptor]}"
+    row = np.flatnonzero(minimal.atoms == moving.hydrogen)[0]
+    follows, arrows = [], []
+    for spin, carried in enumerate(spins):
+        old, new = (
+            x[row] / np.linalg.norm(x[row]).clip(1e-12) for x in (carried.first, carried.last)
+        )
+        follows.append(float(old @ new) ** 2)
+        arrows.append(_arrow(old, spin, carried, ends))
+    shown = arrows[0] if arrows[0] == arrows[1] else f"α {arrows[0]}; β {arrows[1]}"
+    if min(carried.overlap for carried in spins) < _CONTINUOUS:
+        return f"unclear: as {route} moves, the wavefunction jumps between two frames; add frames"
+    if any(_STAYS < share < _MOVES for share in follows):
+        shares = f"{follows[0]:.0%} of its α and {follows[1]:.0%} of its β electron"
+        return f"unclear: {route} takes along {shares} ({shown})"
+    if min(follows) > _MOVES:
+        return f"hydride transfer: {route} takes along both electrons of its bond ({shown})"
+    if max(follows) > _MOVES:
+        which = "αβ"[int(np.argmax(follows))]
+        return f"hydrogen-atom transfer: {route} takes along its bond's {which} electron ({shown})"
+    pairs = zip(before.atoms, after.atoms, strict=True)
+    moved_spin = sum(abs((a.spin or 0) - (b.spin or 0)) for a, b in pairs) / 2
+    stays = f"{route} leaves its bond's electrons behind ({shown})"
+    if moved_spin < _STAYS:
+        return f"proton transfer: {stays}"
+    moves = [_farthest_moved(carried, minimal) for carried in spins]
+    spin = int(np.argmax([share for share, _ in moves]))
+    electron = f"{'αβ'[spin]} {_arrow(moves[spin][1], spin, spins[spin], ends)}"
+    if moved_spin < _MOVES:
+        return f"unclear: {stays}, and {moved_spin:.0%} of an electron moves apart from it ({electron})"
+    return f"proton-coupled electron transfer: {stays}, and an electron moves apart from it ({electron})"
+
+
+def mechanism(states: Sequence[State], analyses: Sequence[Analysis]) -> str | None:
+    """A sentence for each hydrogen that moves, or None if none does."""
+    if not (moving := transfers(states[0].mol, states[-1].mol)):
+        return None
+    found = []
+    for state in states:
+        minimal = reference(state.mol)
+        found.append(sources.from_state(state, minimal, Projector(Integrals(state.mol), minimal)))
+    spins = [carried for spin in (0, 1) if (carried := _carried(states, found, spin))]
+    if len(spins) < 2:
+        return "unclear: a hydrogen moves, but the frames are not whole single determinants"
+    ends = (found[0], analyses[0]), (found[-1], analyses[-1])
+    return ". ".join(_reading(transfer, spins, ends, minimal) for transfer in moving)
