@@ -90,10 +90,10 @@ class Environment:
     def tables(self, most: int | None = _SHOWN) -> list[list[list[str]]]:
         """Rows of text with headings: the hydrogen bonds, and each metal's `most` residues."""
         bonds = [["hydrogen bond from", "acceptor", "H···A Å", "angle", "order", "lone pair"]]
-        for x in self.hydrogen_bonds:
-            pair = x.lone_pair and f"{x.lone_pair.index + 1} {x.lone_pair.label}"
-            numbers = number(x.length * BOHR), number(x.angle, 0), number(x.order, 3)
-            bonds.append([self.names[x.donor], self.names[x.acceptor], *numbers, pair or "–"])
+        for bond in self.hydrogen_bonds:
+            pair = bond.lone_pair and f"{bond.lone_pair.index + 1} {bond.lone_pair.label}"
+            numbers = number(bond.length * BOHR), number(bond.angle, 0), number(bond.order, 3)
+            bonds.append([self.names[bond.donor], self.names[bond.acceptor], *numbers, pair or "–"])
         tables = [bonds]
         for metal in dict.fromkeys(effect.metal for effect in self.residues):
             own = [effect for effect in self.residues if effect.metal == metal]

@@ -94,7 +94,7 @@ def pairing(
 
 
 def _unmatched(major: Determinant, minor: Determinant, rank: int) -> np.ndarray:
-    """A combination of the `major` orbitals that overlaps no `minor` one, which the SVD leaves open."""
+    """A mixture of the `major` orbitals that overlaps no `minor` one. The SVD leaves it open."""
     basis = _candidates(minor.amplitudes, major.amplitudes)
     orbitals = major.amplitudes @ basis
     return basis @ np.linalg.svd(minor.amplitudes.T @ orbitals)[2][-1 - rank]

@@ -11,7 +11,7 @@ from gpuloc.errors import InputError
 _DESCRIPTION = """\
 Say what changes from one state of a site to another: the orbitals gained, lost and moved, and the
 oxidation states, charges, spins, bond orders and donation. A and B are files of orbitals, xyz files
-or entries. The options of the model and the SCF apply to both, and --first and --second add to them:
+or entries. The options of the model and the SCF apply to both. --first and --second add to them:
 
   gpuloc compare oxidized.molden reduced.molden
   gpuloc compare 2dsx.pdb 2dsx.pdb --second='--oxidation Fe=2'

@@ -63,7 +63,7 @@ def planned(console: Console) -> Callable[[str, str], None]:
 
     def progress(stage: str, detail: str) -> None:
         if stage == "plan":
-            console.preview([detail])
+            console.out(detail)
         else:
             console.progress(stage, detail)
 

@@ -66,7 +66,7 @@ def _prepare(args: Namespace, console: Console) -> tuple[list[Wavefunction], dic
         outputs.check_paths(sources, len(frames))
     if args.environment and (len(frames) > 1 or frames[0].sites is None or args.around):
         raise InputError(
-            "--environment needs one state with all its orbitals localized, and residues: an entry, "
+            "--environment needs one state, no --around, and residues: give an entry, "
             "or a file of orbitals with --structure"
         )
     mol = inputs.outline(frames[0])

@@ -112,7 +112,8 @@ def batch(
         return [row for rows in places.on_ranks([], device) for row in rows]
     path, todo = Path(table), []
     try:
-        paths = list(dict.fromkeys(map(os.fspath, [inputs] if isinstance(inputs, str) else inputs)))
+        listed = [inputs] if isinstance(inputs, str) else inputs
+        paths = list(dict.fromkeys(os.fsdecode(each) for each in listed))
         check_writable(path, inputs=paths)
         places.devices(device)
         jobs, rows = _jobs(paths, dict(model or {}), dict(scf or {}), options), _earlier_rows(path)

@@ -87,9 +87,9 @@ class Comparison:
 
     def _headline(self) -> str:
         return (
-            f"{len(self.gained)} orbital{'s' * (len(self.gained) != 1)} gained, {len(self.lost)} lost "
-            f"and {len(self.changed)} changed, on {len(self.atoms)} common atoms "
-            f"(RMSD {self.distance * BOHR:.2f} Å)"
+            f"{len(self.gained)} orbital{'s' * (len(self.gained) != 1)} gained, "
+            f"{len(self.lost)} lost and {len(self.changed)} changed, on {len(self.atoms)} common "
+            f"atoms (RMSD {self.distance * BOHR:.2f} Å)"
         )
 
     def _tables(self, most: int | None) -> list[list[list[str]]]:

@@ -70,7 +70,8 @@ def _seeds(a: Skeleton, b: Skeleton) -> Iterator[np.ndarray]:
         x for x in itertools.combinations(near, 2) if np.linalg.norm(np.cross(*arms[list(x)])) > 1
     ]
     # Several triangles are tried, since an atom of one may be what the two states differ in.
-    for others in bent[:4] or [tuple(near[:1])]:
+    triangles: list[tuple[int, ...]] = [*bent[:4]] or [tuple(near[:1])]
+    for others in triangles:
         corners = [first, *others]
         sides = np.linalg.norm(a.coords[corners, None] - a.coords[corners], axis=2)
         partial: list[tuple[int, ...]] = [()]

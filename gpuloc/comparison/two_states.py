@@ -1,7 +1,7 @@
 """Comparing the orbitals of two states.
 
 Orbitals are compared in the intrinsic atomic orbitals, which move with their atoms and are much the
-same in every basis. So a change of geometry or of basis alone doesn't look like a change of bonding.
+same in every basis. So a new geometry or basis alone doesn't look like a change of bonding.
 """
 
 import os
@@ -66,7 +66,8 @@ class _Side:
 
     def rows(self, atoms: Iterable[int]) -> dict[tuple[int, ...], int]:
         """The IAOs of those atoms, by the atom's place in the list, n, l and m."""
-        minimal, found = self.minimal, {}
+        minimal = self.minimal
+        found: dict[tuple[int, ...], int] = {}
         for place, atom in enumerate(atoms):
             own = range(*np.searchsorted(minimal.atoms, [atom, atom + 1]))
             for row in own:
@@ -115,10 +116,12 @@ def _match(
     common = np.count_nonzero(values > _MATCHED)
     of_a, of_b = a.densities[spin], b.densities[spin]
     gone, lost = _unmatched(
-        left.T[common:], of_b and (overlaps(a.vectors[spin], of_b.factor) ** 2).sum(axis=1)
+        left.T[common:],
+        None if of_b is None else (overlaps(a.vectors[spin], of_b.factor) ** 2).sum(axis=1),
     )
     new, gained = _unmatched(
-        right[common:], of_a and (overlaps(of_a.factor, b.vectors[spin]) ** 2).sum(axis=0)
+        right[common:],
+        None if of_a is None else (overlaps(of_a.factor, b.vectors[spin]) ** 2).sum(axis=0),
     )
     rows, columns = np.delete(np.arange(len(before)), gone), np.delete(np.arange(len(after)), new)
 
@@ -191,8 +194,8 @@ def _localized(source: Any, options: dict[str, Any]) -> State:
 def compare(a: Any, b: Any, **options: Any) -> Comparison:
     """What changes from the state `a` to the state `b` of one molecule or site.
 
-    They may differ in charge, spin, functional, basis, geometry, the order of their atoms, and a few
-    atoms. The common atoms are superposed, and the orbitals are matched by their overlap.
+    They may differ in charge, spin, functional, basis, geometry, the order of their atoms, and a
+    few atoms. The common atoms are superposed, and the orbitals are matched by their overlap.
 
     Args:
         a, b: each a `State`, or else a mean field, a `Wavefunction` or a file's path, which is

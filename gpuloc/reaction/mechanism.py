@@ -4,8 +4,8 @@ The criterion is that of Klein and Knizia, "cPCET versus HAT: a direct theoretic
 distinguishing X–H bond-activation mechanisms", Angew. Chem. Int. Ed. 57, 11913 (2018).
 
 A localization can merge a radical's bonds midway, and then loses track of them. So the bond is not
-followed through the localized orbitals. It is the part of the hydrogen's 1s function that lies in
-the occupied space, and it is carried from frame to frame by the least rotation that keeps it there.
+followed through the localized orbitals. It is found in the first frame's occupied space, and is
+carried from frame to frame by the least rotation that keeps it in that space.
 """
 
 from collections.abc import Sequence
@@ -79,6 +79,19 @@ def _carried(states: Sequence[State], found: list[sources.Source], spin: int) ->
     return _Carried(spaces[0], current, least)
 
 
+def _bond(occupied: np.ndarray, hydrogen: int, partner: int, minimal: Reference) -> np.ndarray:
+    """The combination of the `occupied` orbitals that is the hydrogen's bond to `partner`.
+
+    It starts as the hydrogen's 1s function. Projecting on the two atoms a few times removes the
+    other atoms' orbitals that have a tail there, such as the acceptor's lone pair.
+    """
+    own = occupied[np.isin(minimal.atoms, [hydrogen, partner])]
+    weights = occupied[np.flatnonzero(minimal.atoms == hydrogen)[0]]
+    for _ in range(4):
+        weights = own.T @ (own @ weights)
+    return weights / np.linalg.norm(weights).clip(1e-12)
+
+
 def _arrow(
     weights: np.ndarray,
     spin: int,
@@ -97,7 +110,7 @@ def _arrow(
 
 
 def _farthest_moved(carried: _Carried, minimal: Reference) -> tuple[float, np.ndarray]:
-    """How much of an electron the most displaced combination takes to other atoms, and its weights."""
+    """The share of an electron that moves most to other atoms, and its orbital's weights."""
     gain = np.bincount(minimal.atoms, (carried.last**2).sum(1) - (carried.first**2).sum(1))
     losing = (gain < 0)[minimal.atoms]
     first, last = carried.first[losing], carried.last[losing]
@@ -114,12 +127,10 @@ def _reading(
     before, after = (analysis for _, analysis in ends)
     names = before.names
     route = f"{names[moving.hydrogen]} from {names[moving.donor]} to {names[moving.acceptor]}"
-    row = np.flatnonzero(minimal.atoms == moving.hydrogen)[0]
     follows, arrows = [], []
     for spin, carried in enumerate(spins):
-        old, new = (
-            x[row] / np.linalg.norm(x[row]).clip(1e-12) for x in (carried.first, carried.last)
-        )
+        old = _bond(carried.first, moving.hydrogen, moving.donor, minimal)
+        new = _bond(carried.last, moving.hydrogen, moving.acceptor, minimal)
         follows.append(float(old @ new) ** 2)
         arrows.append(_arrow(old, spin, carried, ends))
     shown = arrows[0] if arrows[0] == arrows[1] else f"α {arrows[0]}; β {arrows[1]}"
@@ -142,8 +153,8 @@ def _reading(
     spin = int(np.argmax([share for share, _ in moves]))
     electron = f"{'αβ'[spin]} {_arrow(moves[spin][1], spin, spins[spin], ends)}"
     if moved_spin < _MOVES:
-        return f"unclear: {stays}, and {moved_spin:.0%} of an electron moves apart from it ({electron})"
-    return f"proton-coupled electron transfer: {stays}, and an electron moves apart from it ({electron})"
+        return f"unclear: {stays}, and {moved_spin:.0%} of an electron moves apart ({electron})"
+    return f"proton-coupled electron transfer: {stays}, and an electron moves apart ({electron})"
 
 
 def mechanism(states: Sequence[State], analyses: Sequence[Analysis]) -> str | None:
