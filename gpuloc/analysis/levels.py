@@ -140,13 +140,17 @@ def _has_donor_partner(
     orbitals: np.ndarray, n: np.ndarray, factor: np.ndarray, minimal: Reference, skeleton: Skeleton
 ) -> np.ndarray:
     """Whether each of a metal's `orbitals`, given as rows of the factor, is bonded to a donor."""
-    partners = (factor @ orbitals.T) * ~skeleton.is_metal[minimal.atoms, None]
+    whole = factor @ orbitals.T
+    partners = whole * ~skeleton.is_metal[minimal.atoms, None]
     weights = np.einsum("pi,pi->i", partners, partners)
     # This is the overlap population of the ligands' own bonds.
     first, second = skeleton.bonded_functions(minimal.atoms)
     bonding = 2 * minimal.overlap[first, second] @ (partners[first] * partners[second])
-    # The whole partner has the weight n (1 − n). Most of it may lie on another metal instead.
-    return (weights > 0.5 * n * (1 - n)) & (bonding > _ANTIBONDING * weights)
+    on_other_metals = np.einsum("pi,pi->i", whole, whole) - n**2 - weights
+    # In a determinant the whole partner has the weight n (1 − n). Correlation lessens that, and
+    # next to none is left if the orbital holds an uncoupled electron of a diradical.
+    is_bond = weights > np.maximum(on_other_metals, 0.1 * n * (1 - n))
+    return is_bond & (bonding > _ANTIBONDING * weights)
 
 
 def assign(density: Density, minimal: Reference, skeleton: Skeleton) -> Levels:

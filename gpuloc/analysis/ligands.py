@@ -87,6 +87,22 @@ def _readings(
     if formula not in _NON_INNOCENT and not ligand.radical:
         return ()
     own, other = skeleton.fragments[[metal.atom, ligand.donors[0]]]
+    counts = np.array([levels.count(other) for levels in spins])
+    if (counts % 1).any():
+        # Equal ligands share their holes, so the rival reading fills those of all of them.
+        holes = float(np.sum(np.ceil(counts) - counts))
+        sharing = {
+            f
+            for levels in spins
+            for f in levels.fragment[(levels.l < 0) & (levels.electrons % 1 > 0)]
+        }
+        return tuple(
+            Reading(
+                round(metal.oxidation_state + k * len(sharing), 2),
+                round(ligand.formal_charge - k, 2),
+            )
+            for k in (0, holes)
+        )
     loses, gains = np.min([levels.gaps(own, other) for levels in spins], axis=0)
     low, high = _NON_INNOCENT.get(formula, (-np.inf, np.inf))
     charge = ligand.formal_charge
@@ -162,14 +178,19 @@ def flagged(metals: Sequence[Metal], ligands: Sequence[Ligand]) -> tuple[Metal, 
     """The metals, each with a warning that gives both readings of its non-innocent ligands."""
     found = []
     for metal in metals:
-        warnings = []
+        alike: dict[tuple[bool, tuple[Reading, ...]], list[str]] = {}
         for ligand in (x for x in ligands if x.readings and x.metals[0] == metal.atom):
+            alike.setdefault((ligand.radical, ligand.readings), []).append(ligand.name)
+        warnings = []
+        for (radical, readings), names in alike.items():
             first, second = (
                 f"{metal.element} {_signed(state)} with the ligand at {_signed(charge)}"
-                for state, charge in ligand.readings
+                for state, charge in readings
             )
-            kind = "a radical, and non-innocent" if ligand.radical else "non-innocent"
-            warnings.append(f"{ligand.name} is {kind}: read {first}, or {second}")
+            who = f"{'each of ' * (len(names) > 1)}{' and '.join(names)}"
+            warnings.append(
+                f"{who} is {'a radical, and ' * radical}non-innocent: read {first}, or {second}"
+            )
         if warnings and metal.warning and "covalent" in metal.warning:
             warnings.append(metal.warning)
         found.append(replace(metal, warning="; ".join(warnings)) if warnings else metal)

@@ -74,8 +74,11 @@ class Analysis(Findings):
         )
 
     def summary(self) -> str:
-        """The metal sites as text: states, d electrons, ligands, donation and spin coupling."""
-        return "\n".join(summary.text(self))
+        """The metal sites as text: states, d electrons, ligands, donation and spin coupling.
+
+        For virtual orbitals, it gives their largest and median spread.
+        """
+        return "\n".join(summary.text(self) + table.locality(self))
 
     def table(self, *, full: bool = False) -> str:
         """Text for a terminal: the orbitals, the atoms and bonds, and the metal sites.
@@ -86,7 +89,7 @@ class Analysis(Findings):
         parts = [
             table.orbitals(self, self.orbitals if whole else self.highlights()),
             table.populations(self) if whole else [],
-            [*table.counts(self), *summary.text(self), *table.notes(self)],
+            [*table.counts(self), *table.locality(self), *summary.text(self), *table.notes(self)],
         ]
         return table.joined(parts)
 

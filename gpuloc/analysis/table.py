@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from statistics import median
 
 from gpuloc.analysis.records import KINDS, Findings, Orbital
 from gpuloc.analysis.summary import BOHR, has_spin, number
@@ -48,6 +49,19 @@ def _rows(analysis: Findings, orbitals: Sequence[Orbital]) -> list[str]:
         width = max(map(len, [heading, *cells]))
         padded.append([f"{cell:{align}{width}}" for cell in [heading, *cells]])
     return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
+def locality(analysis: Findings) -> list[str]:
+    """How local the virtual orbitals are. A spread is here the root of the variance."""
+    empty = [o for o in analysis.orbitals if o.occupation is not None and o.occupation < 0.25]
+    if not empty:
+        return []
+    worst = max(empty, key=lambda orbital: orbital.spread)
+    number = f"{worst.index + 1}{'αβ'[worst.spin] * analysis.unrestricted}"
+    return [
+        f"virtual orbitals: largest spread {worst.spread**0.5:.2f} bohr (orbital {number}, "
+        f"{worst.label}), median {median(o.spread**0.5 for o in empty):.2f}"
+    ]
 
 
 def counts(analysis: Findings) -> list[str]:

@@ -129,7 +129,7 @@ def explanation(analysis: Analysis) -> str:
             summary.text(analysis),
             table.orbitals(analysis, shown),
             table.populations(analysis) if len(analysis.names) <= _MOST_ATOMS else [],
-            [*table.counts(analysis), *table.notes(analysis)],
+            [*table.counts(analysis), *table.locality(analysis), *table.notes(analysis)],
         ]
     )
 

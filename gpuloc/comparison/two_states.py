@@ -49,6 +49,7 @@ class _Side:
         )
         self.densities = source.densities
         vectors = np.hstack([each.amplitudes for each in source.sets])
+        vectors = vectors / np.linalg.norm(vectors, axis=0).clip(1e-6)
         self.orbitals: list[list[Orbital]] = []
         self.vectors: list[np.ndarray] = []
         for spin in (0, 1):
@@ -136,9 +137,7 @@ def _match(
     changed = []
     places = linear_sum_assignment(matrix[np.ix_(rows, columns)] ** 2, maximize=True)
     for i, j in zip(rows[places[0]], columns[places[1]], strict=True):
-        shell = matrix[i, shells[atoms(after[j])]]
-        # The IAOs of a protein leave each orbital's norm slightly off.
-        overlap = float(np.linalg.norm(shell) / np.linalg.norm(a.vectors[spin][:, i]))
+        overlap = float(np.linalg.norm(matrix[i, shells[atoms(after[j])]]))
         if overlap < _SAME:
             changed.append(ChangedOrbital(before[i], after[j], overlap))
     return [after[k] for k in gained], [before[k] for k in lost], changed

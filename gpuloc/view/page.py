@@ -165,7 +165,12 @@ def _summary(subject: Subject) -> list[str]:
         arrows = ";  ".join(map(str, subject.path.changes)) or "No orbital changes."
         return [arrows, *filter(None, [subject.path.mechanism]), *subject.path._jump_lines()]
     analysis = subject.frames[0].analysis
-    lines = [" · ".join(subject.origin), "; ".join(table.counts(analysis)), *table.notes(analysis)]
+    lines = [
+        " · ".join(subject.origin),
+        "; ".join(table.counts(analysis)),
+        *table.locality(analysis),
+        *table.notes(analysis),
+    ]
     return [line for line in lines if line]
 
 

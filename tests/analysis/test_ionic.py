@@ -25,7 +25,7 @@ def analysed(mf, method="ibo"):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "xc"), [("[ReH9]2-", "pbe"), ("UN2", "hf"), ("[Au(CH3)4]-", "pbe")]
+    ("name", "xc"), [("[ReH9]2-", "pbe"), ("UN2", "pbe"), ("[Au(CH3)4]-", "pbe")]
 )
 def test_a_covalent_bond_goes_to_the_more_electronegative_atom(name, xc):
     found = analysed(solved(name, xc))

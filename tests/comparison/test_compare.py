@@ -23,10 +23,8 @@ def solved(atoms, basis="6-31g", **state):
 @cache
 def tetrachloride(charge, length):
     atoms = [("Fe", (0, 0, 0)), *(("Cl", length * corner) for corner in CORNERS)]
-    mol = gto.M(
-        atom=atoms, basis="lanl2dz", ecp="lanl2dz", charge=charge, spin=6 + charge, verbose=0
-    )
-    return mol.UHF().newton().run()
+    mol = gto.M(atom=atoms, basis="3-21g", charge=charge, spin=6 + charge, verbose=0)
+    return mol.UHF().run(level_shift=0.2, conv_tol=1e-7, max_cycle=100)
 
 
 def turned_and_renumbered(mf, seed):

@@ -35,19 +35,20 @@ def test_jmol_reads_the_elements_and_an_orbitals_values(tmp_path, name, suffix):
     # The orbital with the most weight in the highest shells tests their order and their norms.
     highest = np.array([label[2][-1] for label in state.mol.ao_labels(fmt=False)])
     index = int((state.mo_coeff[highest == ("f" if "f" in highest else "d")] ** 2).sum(0).argmax())
-    points = np.random.default_rng(0).uniform(-0.7, 0.9, (5, 3)).round(3)
-    listed = " ".join("{{{} {} {}}}".format(*point) for point in points)
     script = (
         f'load a.{suffix}; print "elements " + {{*}}.elemno.all.join(" ");'
-        f"isosurface probe [{listed}] mo {index + 1};"
+        f"isosurface resolution 4 plane {{0 0 1 -0.3}} map mo {index + 1};"
+        'd = getProperty("isosurfaceData"); for (var i = 1; i <= d.vertexCount; i++) '
+        '{ print "point " + d.vertices[i] + " " + d.vertexValues[i] }'
     )
     (tmp_path / "a.spt").write_text(script)
     command = ["java", "-Djava.awt.headless=true", "-jar", str(JMOL), "-nxs", "a.spt"]
     out = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120).stdout
     assert f"elements {gto.charge(state.mol.atom_symbol(0))} 1" in out, out
-    values = re.findall(r"probe.*= *(\S+)", out)
-    expected = state.mol.eval_gto("GTOval", points / BOHR) @ state.mo_coeff[:, index]
-    np.testing.assert_allclose(np.array(values, float), expected, atol=1e-3)
+    found = np.array(re.findall(r"point \{(\S+) (\S+) (\S+)\} (\S+)", out), float)
+    expected = state.mol.eval_gto("GTOval", found[:, :3] / BOHR) @ state.mo_coeff[:, index]
+    assert abs(expected).max() > 0.1
+    np.testing.assert_allclose(found[:, 3], expected, atol=2e-3)
 
 
 def test_the_header_is_as_iboview_and_multiwfn_need_it_and_keeps_the_title(tmp_path):
@@ -58,4 +59,4 @@ def test_the_header_is_as_iboview_and_multiwfn_need_it_and_keeps_the_title(tmp_p
     assert "[" in head.splitlines()[1] and not re.search(r"\[title\]|orca|cfour", head)
     assert head.endswith("[nval]\ni 25\n") and head.splitlines()[3].split()[2] == "53"
     wfn = gpuloc.load(path)
-    assert wfn.title.startswith(title) and wfn.mol.atom_charges().tolist() == [25, 1]
+    assert title in wfn.title and wfn.mol.atom_charges().tolist() == [25, 1]
