@@ -69,7 +69,7 @@ def optimize(
         mo_coeff=None,
         rotation=outcome.rotation,
         value=value,
-        gradient_norm=best.gradient_norm,
+        gradient_norm=max(best.gradient_norm, built.gradient_error),
         converged=best.converged,
         stable=best.stable,
         device=device.name,

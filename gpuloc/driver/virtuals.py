@@ -19,6 +19,7 @@ from gpuloc.driver.scdm import independent, like_atoms, scdm_guess
 from gpuloc.errors import InputError
 from gpuloc.functionals import Job
 from gpuloc.integrals import moments
+from gpuloc.linalg import normal_noise
 from gpuloc.linalg.dense import cholesky, eigh, solve_triangular
 
 # An eigenvalue of an overlap matrix that is below this share of the largest is rounding.
@@ -42,6 +43,9 @@ def atom_centred(job: Job) -> Array | None:
         if len(valence) > 1:
             valence = scdm_guess(job.rotated(valence.T)).T @ valence
         both = np.concatenate([valence, hard])
+        # An eigensolver's signs depend on rounding, and they would steer the sweeps.
+        probe = job.device.put(normal_noise(np, (job.nao,), 0).astype(float)) @ job.sorted_coeff
+        both *= np.where(both @ probe < 0, -1.0, 1.0)[:, None]
         # A Cholesky QR step removes what rounding left of their overlap.
         return as_contiguous(solve_triangular(cholesky(both @ both.T), both).T)
     except (InputError, np.linalg.LinAlgError):

@@ -119,11 +119,13 @@ class Built:
     Attributes:
         report: for operators that were shifted or mixed, rotation → (L, total spread or None).
         minimized: the function of each orbital whose sum is minimized, if L is not Σ h.
+        gradient_error: the error that inexact operators leave in the gradient, if that matters.
     """
 
     operators: Operators
     report: Callable[[Array], tuple[float, float | None]] | None = None
     minimized: Objective | None = None
+    gradient_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,7 @@ def form(job: Job) -> Form | None:
     )
     needed = max(accuracy / steepness, np.finfo(float).eps)
     accuracy = max(needed, _BEST_ACCURACY)
+    steep = steepness > 1 and needed < accuracy
     potentials = nuclear.Potentials(shells, least=0.01 * needed)
     # A rotation of the orbitals leaves these as they are.
     pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed)
@@ -51,15 +52,16 @@ def form(job: Job) -> Form | None:
                 potentials, pairs, own, job.budget.batch, job.progress, accuracy
             )
         bounds = job.device.put(shells.atom_bounds)
-        return Built(Screened(tiles, scaled(job), bounds, job.budget.batch, job.large))
+        operators = Screened(tiles, scaled(job), bounds, job.budget.batch, job.large)
+        return Built(operators, gradient_error=steep * steepness * operators.least_error)
 
     whole = Form(
         Dense.bytes_needed(n, count, batch, job.large) + nuclear.tensor_bytes(pairs, nao, n), dense
     )
     small = not job.large and nao * nao * n * count <= DENSE_WORK
-    # Tiles can't hold the integrals as accurately as a steep h needs them.
-    steep = steepness > 1 and needed < accuracy
-    if n <= 2 or steep or (small and job.budget.fits(whole.memory)):
+    # Tiles can't hold the integrals as accurately as a steep h needs, so that is worth more work.
+    worth = steep and nao * nao * n * count <= 100 * DENSE_WORK
+    if n <= 2 or ((small or worth) and job.budget.fits(whole.memory)):
         return whole
     stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch, accuracy)
     memory = stored + max(building, Screened.bytes_needed(n, count, nao, batch, job.large))

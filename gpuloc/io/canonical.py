@@ -68,7 +68,7 @@ def _ecp(name: str, symbol: str) -> Any:
         return None
 
 
-def _trial_focks(mol: Any, sets: Sequence[Orbitals]) -> Iterator[np.ndarray]:
+def _trial_focks(mol: Any, sets: Sequence[Orbitals], partial: bool) -> Iterator[np.ndarray]:
     """Each spin's Fock matrix by Hartree–Fock, and then with more and more local exchange."""
     if mol.nao > _MOST_FUNCTIONS or (hcore := _core_hamiltonian(mol)) is None:
         return
@@ -76,6 +76,14 @@ def _trial_focks(mol: Any, sets: Sequence[Orbitals]) -> Iterator[np.ndarray]:
     if len(sets) == 1:
         fillings = [fillings[0].clip(max=1), (fillings[0] - 1).clip(0)]
     densities = np.array([(sets[-s].coeff * n) @ sets[-s].coeff.T for s, n in enumerate(fillings)])
+    if partial:
+        # Free atoms stand in for the missing orbitals, and a lone spin for the other one too.
+        yield from _focks(mol, hcore, np.array([scf.hf.init_guess_by_minao(mol) / 2] * 2))
+        densities[:] = max(densities, key=np.trace)
+    yield from _focks(mol, hcore, densities)
+
+
+def _focks(mol: Any, hcore: np.ndarray, densities: np.ndarray) -> Iterator[np.ndarray]:
     coulomb, exchange = scf.UHF(mol).get_jk(mol, densities)
     hartree = hcore + coulomb.sum(0)
     yield hartree - exchange
@@ -85,8 +93,10 @@ def _trial_focks(mol: Any, sets: Sequence[Orbitals]) -> Iterator[np.ndarray]:
         yield hartree + share * local - (1 - share) * exchange
 
 
-def _is_diagonal(mol: Any, sets: Sequence[Orbitals], valence: Sequence[np.ndarray]) -> bool:
-    for focks in _trial_focks(mol, sets):
+def _is_diagonal(
+    mol: Any, sets: Sequence[Orbitals], valence: Sequence[np.ndarray], partial: bool
+) -> bool:
+    for focks in _trial_focks(mol, sets, partial):
         largest = 0.0
         for each, fock, columns in zip(
             sets, focks if len(sets) == 2 else [focks.mean(0)], valence, strict=True
@@ -115,7 +125,7 @@ def localized_columns(
     if not extents:
         return found
     if min(extents) < _LOCAL:
-        if partial or not _is_diagonal(mol, sets, valence):
+        if not _is_diagonal(mol, sets, valence, partial):
             return [tuple(range(len(each.occ))) for each in sets]
         return found
     # The filled orbitals spread over the molecule, as canonical empty ones then would too.

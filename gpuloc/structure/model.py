@@ -66,6 +66,8 @@ def build(entry: Entry, request: Request) -> Structure:
     top = Topology(entry.atoms, entry.links)
     lack = lewis.lacking_hydrogens(top)
     if lack is None and not cut and not request.protonation:
+        notes = _conformer(top, set(range(len(top.atoms))), request)
+        entry = replace(entry, notes=(*entry.notes, *notes))
         return _as_it_is(entry, top, request)
     if not top.metals:
         raise InputError(

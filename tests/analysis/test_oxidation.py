@@ -74,7 +74,13 @@ def test_an_evenly_shared_electron_gives_half_states_and_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("on_metal", "expected", "other"), [(0.2, 1, None), (0.46, 1, "-1"), (0.54, -1, "+1")]
+    ("on_metal", "expected", "other"),
+    [
+        (0.2, 1, None),
+        (0.46, 1, "-1 is only"),
+        (0.54, 1, "alone the state would be -1"),
+        (0.87, -1, "state +1"),
+    ],
 )
 def test_a_nearly_even_bond_is_a_close_call(on_metal, expected, other):
     mol = gto.M(atom="Li 0 0 0; H 0 0 12", verbose=0)
@@ -83,8 +89,8 @@ def test_a_nearly_even_bond_is_a_close_call(on_metal, expected, other):
     bond = np.sqrt(on_metal) * basis[:, 1] + np.sqrt(1 - on_metal) * basis[:, -1]
     metal = gpuloc.analyze(as_given(mol, np.column_stack([basis[:, 0], bond]))).metals[0]
     assert metal.oxidation_state == expected
-    assert metal.margin == pytest.approx(abs(1 - 2 * on_metal), abs=0.01)
-    assert metal.warning is None if other is None else f"{other} is only" in metal.warning
+    assert metal.margin == pytest.approx(max(0, expected * (1 - 2 * on_metal)), abs=0.01)
+    assert metal.warning is None if other is None else other in metal.warning
 
 
 @pytest.mark.parametrize(("on_copper", "expected"), [(0.4, 2), (0.15, 1)])

@@ -82,7 +82,10 @@ def test_nitric_oxide_is_flagged_with_both_readings():
     found = analysis("AgNO+")
     (metal,), (ligand,) = found.metals, found.ligands
     assert ligand.readings == ((1, 0), (0, 1)) and ligand.unpaired == 1
-    assert "NO (N2) is non-innocent: read Ag +1 with the ligand at 0, or Ag 0" in metal.warning
+    assert (
+        "NO (N2) is a radical, and non-innocent: read Ag +1 with the ligand at 0, or Ag 0"
+        in metal.warning
+    )
     assert analysis("PdCO").ligands[0].readings == ()
 
 

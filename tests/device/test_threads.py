@@ -15,7 +15,10 @@ from gpuloc.solver.kernels.samples import hydrogens
 
 
 def blas_threads():
-    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    """Of NumPy's and SciPy's libraries, which gpuloc computes with. Other tests load more."""
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    own = [pool for pool in pools if "numpy" in pool["filepath"] or "scipy" in pool["filepath"]]
+    return [pool["num_threads"] for pool in own or pools]
 
 
 def test_results_come_in_order_from_several_workers():

@@ -32,13 +32,15 @@ def test_it_has_orthonormal_orbitals_and_the_right_electrons_and_nuclei(entry):
     mol, overlap = wfn.mol, wfn.mol.intor("int1e_ovlp")
     for coeff, _, _ in wfn.spins():
         np.testing.assert_allclose(coeff.T @ overlap @ coeff, np.eye(coeff.shape[1]), atol=2e-8)
-    assert mol.nao == int(row["n_ao"])
+    assert row["n_ao"] in ("-", str(mol.nao))
     assert mol.nelec == (int(row["n_alpha"]), int(row["n_beta"]))
     assert np.hstack(wfn.mo_occ).sum() == pytest.approx(mol.nelectron, abs=0.01)
     assert wfn.unrestricted == (row["spin_treatment"] == "U")
     assert mol.charge == (-2 if "dianion" in row["notes"] else "cation" in row["file"])
     assert np.count_nonzero(mol.atom_charges() == 0) == stated("ghost", row["features"])
-    if "valence-only" not in row["features"]:
+    if "GTH" in row["features"]:
+        assert {*mol.atom_charges()} <= {1, 4, 5, 6, 7, 16}
+    elif "valence-only" not in row["features"]:
         assert sum(map(mol.atom_nelec_core, range(mol.natm))) == stated("ECP", row["features"])
 
 

@@ -73,8 +73,12 @@ def test_iodata_reads_the_file_with_no_repair(tmp_path, name, suffix):
     wfn, path = STATES[name](), tmp_path / f"a.{suffix}"
     write(path, wfn, labels=labels_of(wfn))
     data = iodata.load_one(path)
-    assert np.array_equal(data.atcorenums, wfn.mol.atom_charges())
-    assert (data.charge, data.spinpol) == (wfn.mol.charge, wfn.mol.spin)
+    # IOData reads neither [Core] nor [Nval], so in a Molden file it sees the whole nuclei.
+    cores = np.array([wfn.mol.atom_nelec_core(a) for a in range(wfn.mol.natm)]) * (
+        suffix == "molden"
+    )
+    assert np.array_equal(data.atcorenums, wfn.mol.atom_charges() + cores)
+    assert (data.charge, data.spinpol) == (wfn.mol.charge + cores.sum(), wfn.mol.spin)
     np.testing.assert_allclose(data.mo.energies, np.hstack(wfn.mo_energy), atol=1e-6)
     overlap = compute_overlap(data.obasis, data.atcoords)
     for coeff in data.mo.coeffsa, data.mo.coeffsb:
