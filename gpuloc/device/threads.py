@@ -49,16 +49,34 @@ class _SerialBlas:
         with self._lock:
             if not self._users:
                 self._counts = [pool.num_threads for pool in _blas()]
-                for pool in _blas():
-                    pool.set_num_threads(1)
+            _set_threads([1] * len(self._counts))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for pool, count in zip(_blas(), self._counts, strict=True):
-                    pool.set_num_threads(count)
+                _set_threads(self._counts)
+
+
+def _set_threads(counts: list[int]) -> None:
+    """Give each BLAS library that many threads, without keeping others from changing that.
+
+    threadpoolctl lets only the first thread that limited OpenBLAS change it, for as long as that
+    thread lives. So a thread that ends at once tries first, and the caller only if that fails.
+    """
+
+    def unset() -> list[tuple[Any, int]]:
+        return [(pool, n) for pool, n in zip(_blas(), counts, strict=True) if pool.num_threads != n]
+
+    def apply() -> None:
+        for pool, count in unset():
+            pool.set_num_threads(count)
+
+    if unset():
+        (helper := threading.Thread(target=apply)).start()
+        helper.join()
+        apply()
 
 
 _SERIAL_BLAS = _SerialBlas()

@@ -52,8 +52,7 @@ def scdm_guess(job: Job) -> Array:
     """The (n, n) rotation to the guess."""
     xp, n = job.device.xp, job.n
     candidates = _hybrids(job)
-    # Trying the fullest alone can fail, so it pays only if that leaves out a good share.
-    if job.large and len(candidates) > 2 * n:
+    if job.large and len(candidates) > _CANDIDATES * n:
         fullest = xp.argsort((-candidates * candidates).sum(1))[: int(_CANDIDATES * n)]
         try:
             return _nearest_rotation(independent(candidates.take(fullest, axis=0), n), 1e-4)

@@ -55,6 +55,12 @@ class Newton:
     expensive_products: int = 3
     # A step that doesn't cut the gradient by this factor has stalled.
     stall: float = 0.5
+    # A step of the near model has not stalled if it cuts the predicted increase by this factor.
+    near_stall: float = 0.25
+    # This many steps correct the near model, once they are so short that L is quadratic. Without
+    # them, PM on a protein ends up needing the whole Hessian. Each holds two (n, n) arrays.
+    secants: int = 3
+    secant_angle: float = 0.05
     # The near model is left after a stalled step that is this short.
     short_step: float = 1e-3
     # A model is kept until the orbitals have turned by this much. The near model is approximate
@@ -68,6 +74,9 @@ class Newton:
     final_error: float = 0.03
     # A screened gradient's true error can be this many times the error that was asked for.
     error_margin: float = 4.0
+    # Expensive gradients get that error when they are still this many times larger than others,
+    # since the next ones can then be made from small increments. That saves a third in def2-SVP.
+    early_final_error: float = 100.0
     # However loose the tolerance, the stability test needs a gradient that is this good.
     largest_final_error: float = 1e-6
     # A gradient within the tolerance still leaves a soft mode far from its best angle, by an amount

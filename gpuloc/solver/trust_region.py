@@ -7,6 +7,7 @@ truncated conjugate gradients, and its region bounds the largest angle.
 
 import logging
 import math
+from functools import partial
 
 from gpuloc.device import Array
 from gpuloc.operators import Point
@@ -44,8 +45,12 @@ class TrustRegion:
         model = walk.model()
         proposal = self._propose(model)
         angle, predicted = proposal.angle, proposal.predicted
+        # The near model's steps cut the gradient unevenly, so a much smaller gain left to make also
+        # counts as progress. Without this, a protein falls back on the whole Hessian too soon.
+        gaining = walk.near and 0 < predicted < NEWTON.near_stall * self.predicted < math.inf
         self.predicted = predicted
-        if size <= 30 * walk.tolerance:
+        early = NEWTON.early_final_error if walk.operators.expensive_gradient else 1
+        if size <= 30 * early * walk.tolerance:
             # A step that may well converge gets a gradient that can show it.
             error = 0.0
         troubled = angle > NEWTON.troubled_angle and self._block_solves
@@ -54,20 +59,25 @@ class TrustRegion:
         point.release()
         trial, actual = try_step(walk, model, proposal, error)
         logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
+        if walk.near and (
+            angle <= NEWTON.long_step or actual > NEWTON.correction_ratio * predicted
+        ):
+            walk.secants.add(proposal.step, point.gradient, trial.gradient)
         # The slope along such a step is about the tolerance, which the near model can't resolve.
         slight = predicted < 30 * walk.tolerance * angle
-        if slight and trial.gradient_norm > NEWTON.stall * size:
+        if slight and not gaining and trial.gradient_norm > NEWTON.stall * size:
             walk.use_whole_hessian()
         # Where the increase is lost in the rounding of L, the gradient alone judges the step.
         unresolved = abs(predicted) <= 10 * max(point.roundoff, point.error) * angle
         if unresolved and trial.gradient_norm < size:
-            walk.accept(trial, "newton", angle)
+            walk.accept(trial, "newton", angle, gaining)
             return
         self._resize(proposal, actual)
         if actual > 0:
-            walk.accept(trial, "newton", angle)
+            walk.accept(trial, "newton", angle, gaining)
         else:
             walk.stalled = True
+            walk.secants.clear()
             walk.state.step("newton", point)
         if walk.stalled and angle < NEWTON.short_step:
             walk.use_whole_hessian()
@@ -82,7 +92,8 @@ class TrustRegion:
         largest = max(share * size, 0.3 * walk.tolerance)
         propose = model.propose_past_flat_modes if walk.near or walk.stalled else model.propose
         with walk.state.timed("hessian"):
-            return propose(walk.point.gradient, walk.state.radius, relative, largest)
+            solve = partial(propose, radius=walk.state.radius, relative=relative, largest=largest)
+            return walk.secants.propose(solve, walk.point.gradient)
 
     def _resize(self, proposal: Proposal, actual: float) -> None:
         state, angle = self.walk.state, proposal.angle

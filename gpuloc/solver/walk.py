@@ -12,6 +12,7 @@ from gpuloc.solver.model import Model, NearModel, WholeModel
 from gpuloc.solver.parameters import NEWTON
 from gpuloc.solver.preconditioner import Modes
 from gpuloc.solver.rotations import orthogonalized, retract
+from gpuloc.solver.secants import Secants
 from gpuloc.solver.state import OptimizerState, Settings
 
 logger = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ class Walk:
         near: whether the steps come from the near model. A screened walk uses it for as long as
             its steps converge, and the whole Hessian after that.
         stalled: whether the last step failed to halve the gradient.
+        secants: the last steps' corrections to the near model.
         last_angle: the largest angle of the last step, or infinity if it was no Newton step.
     """
 
@@ -47,6 +49,7 @@ class Walk:
         self.operators, self.point, self.settings, self.state = operators, point, settings, state
         self.screened = self.near = point.large or operators.expensive_gradient
         self.stalled, self.last_angle = False, math.inf
+        self.secants = Secants(NEWTON.secants)
         self._model: Model | None = None
         # The angle by which the orbitals have turned since the model was made.
         self._drift = 0.0
@@ -104,14 +107,18 @@ class Walk:
             rotation = orthogonalized(self.point.rotation, self._orthogonality(error))
         self.point = self.at(rotation, error)
 
-    def accept(self, point: Point, phase: str, angle: float = math.inf) -> None:
-        """Make `point` the current one, and record the step in the history."""
-        self.stalled = point.gradient_norm > NEWTON.stall * self.point.gradient_norm
+    def accept(
+        self, point: Point, phase: str, angle: float = math.inf, gaining: bool = False
+    ) -> None:
+        """Make `point` the current one. With `gaining`, it is no stall whatever its gradient."""
+        self.stalled = not gaining and point.gradient_norm > NEWTON.stall * self.point.gradient_norm
+        if angle > NEWTON.secant_angle:
+            self.secants.clear()
         self.point.release()
         self.point, self.last_angle = point, angle
         self._drift += angle
         allowed = NEWTON.near_model_drift if self.near else NEWTON.model_drift
-        # After a stall, a new near model would have the same faults as the old one.
+        # After a stall, a new near model would have the same faults, which the secants mend.
         if self._drift > allowed or (self.stalled and not self.near):
             self._model = None
         self.state.step(phase, point)
@@ -134,12 +141,14 @@ class Walk:
         if self.near:
             logger.debug("the steps go on with the whole Hessian")
             self.near, self._model = False, None
+            self.secants.clear()
 
     def exact_model(self) -> tuple[WholeModel, NearModel | None]:
         """This very point's whole Hessian, and the near model if one is in use.
 
         An earlier point's near model or modes will do as the preconditioner.
         """
+        self.secants.clear()
         model = self.model()
         if isinstance(model, WholeModel) and not self._drift:
             return model, None

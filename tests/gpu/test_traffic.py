@@ -46,7 +46,10 @@ def test_many_orbitals_come_down_once_and_use_only_tested_kernels(machine):
     machine.on_launch = lambda launch: (launched.add(launch.kernel), launch.run())
     result = gpuloc.localize(mol, orbitals, device="cuda")
     results = result.mo_coeff.nbytes + result.rotation.nbytes
-    # The start chooses its pivots on the host, from a float32 matrix over 1.7 n hybrids.
-    assert results <= sum(machine.downloads) < results + 2 * orbitals.nbytes
+    # The start chooses its pivots on the host, from a float32 matrix over the hybrids, and the
+    # search takes three float32 numbers for each orbital's 64 neighbours.
+    links = 3 * 4 * 153 * 64
+    assert machine.downloads.count(links) == 1
+    assert results <= sum(machine.downloads) - links < results + 2 * orbitals.nbytes
     assert machine.waits.total() <= 60 * len(result.history)
     assert {kernel.name for kernel in launched if own_kernels.is_own(kernel)} <= tested

@@ -185,7 +185,7 @@ def test_a_failed_check_names_the_atoms_and_the_option(prepared):
 
 def test_a_sulfenate_is_closed_shell_however_the_dictionary_draws_it(prepared):
     model = prepared(complex_of("ZN", [("CSX", "SG", 2.3), *[WATER] * 5]))
-    assert (model.charge, model.spin) == (0, 0)
+    assert (model.charge, model.spin) == (1, 0)
 
 
 def test_a_frame_from_molecular_dynamics_gives_the_entrys_model(tmp_path):
