@@ -14,7 +14,7 @@ import numpy as np
 import pyscf
 
 import gpuloc
-from bench.speed import inputs, rates, report, site
+from bench.speed import cp2k, inputs, rates, report, site
 from bench.speed.structures import SERIES
 from gpuloc.device import compiler
 
@@ -29,6 +29,8 @@ SUITES = (
     "all-electron",
     "large-all-electron",
     "dft",
+    "cp2k",
+    "virtuals",
     "growth",
 )
 SIZES = (150, 320, 700, 1500)
@@ -133,10 +135,31 @@ class Bench:
             path, cycle = site.orbitals(self.structure("zinc_finger"))
             self.measure("zinc site, PBE/def2-SVP", "gpuloc", path, "npl")["scf_cycle"] = cycle
             self.save()
+        elif suite == "cp2k":
+            self.from_cp2k()
+        elif suite == "virtuals":
+            self.virtuals()
         else:
             for size in SIZES:
                 for name in SERIES:
                     self.measure(name, "gpuloc", inputs.series(name, size), "npl", label=str(size))
+
+    def from_cp2k(self):
+        path, times = cp2k.orbitals(self.structure("zinc_finger"), self.options.cp2k_atoms)
+        saved = str(path.with_name("npl.npy"))
+        row = self.measure("zinc finger, CP2K PBE/DZVP", "gpuloc", path, "npl", save=saved)
+        if "seconds" in row and "exact_gradient" not in row:
+            row |= times | {
+                "exact_gradient": cp2k.exact_gradient(inputs.read(path)[0], np.load(saved))
+            }
+            self.save()
+
+    def virtuals(self):
+        name, path = "dipeptide's virtuals", inputs.dipeptide_virtuals(self.options.data)
+        self.measure(name, "pyscf", path, "boys", cap=self.options.cap)
+        self.each_spin(name, path, ("boys", "variance", "fourth-moment"))
+        path = inputs.virtuals(inputs.all_electron(self.protein("zinc_finger")))
+        self.each_spin("zinc finger's virtuals, def2-SVP", path, ("boys", "variance"))
 
     def rubredoxin(self):
         path = self.protein("rubredoxin")
@@ -216,6 +239,7 @@ def main():
     parser.add_argument(
         "--xtb-accuracy", type=float, default=1, help="xtb's --acc, for proteins not yet cached"
     )
+    parser.add_argument("--cp2k-atoms", type=int, help="give CP2K only a piece of this size")
     parser.add_argument("--cap", type=float, default=180, help="seconds that a peer may take")
     parser.add_argument("--alpha-only", action="store_true", help="skip the β orbitals")
     parser.add_argument("--resume", action="store_true", help="keep the rows measured so far")

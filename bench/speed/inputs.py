@@ -142,3 +142,14 @@ def virtuals(checkpoint):
         rest = rest @ np.linalg.eigh(rest.T @ mol.intor("int1e_kin") @ rest)[1]
         write(target, mol, rest, np.full(rest.shape[1], 2.0))
     return target
+
+
+def dipeptide_virtuals(data):
+    """Those of alanine dipeptide's density-fitted HF in cc-pVDZ, stored as if they were occupied."""
+    path = CACHE / "dipeptide-virtuals.chk"
+    if not path.exists():
+        mol = gto.M(atom=str(data / "geom" / "alanine_dipeptide.xyz"), basis="cc-pvdz", verbose=0)
+        mf = mol.RHF().density_fit().run()
+        virtual = mf.mo_coeff[:, mf.mo_occ == 0]
+        write(path, mol, virtual, np.full(virtual.shape[1], 2.0))
+    return path

@@ -144,6 +144,12 @@ def tables(results):
         f"On the {r['system']} ({r['atoms']} atoms, {r['aos']} AOs), NPL takes "
         f"{r['cpu_seconds']:.0f} CPU seconds, which is {r['cpu_seconds'] / r['scf_cycle']:.2f} "
         f"of one SCF cycle's {r['scf_cycle']:.0f}."
+        + (
+            f" CP2K's Jacobi localizer takes {r['cp2k']:.0f}. With PySCF's exact integrals, NPL's "
+            f"final gradient is {r['exact_gradient']:.1e}."
+            if "cp2k" in r
+            else ""
+        )
         for r in own
         if "scf_cycle" in r and "seconds" in r
     ]

@@ -17,8 +17,8 @@ _C_H = 2.06  # bohr
 _DECAY = 22
 
 
-def capped_site(xyz, metal="Zn", metal_charge=2):
-    """The molecule of at least ATOMS atoms nearest to `metal`, cut at C–C single bonds."""
+def capped_site(xyz, metal="Zn", metal_charge=2, size=ATOMS):
+    """The molecule of at least `size` atoms nearest to `metal`, cut at C–C single bonds."""
     whole = gto.M(atom=str(xyz), basis="sto-3g", spin=None, verbose=0)
     symbols, coords = np.array(whole.elements), whole.atom_coords()
     radii, distances = COVALENT[whole.atom_charges()], gto.inter_distance(whole)
@@ -36,7 +36,7 @@ def capped_site(xyz, metal="Zn", metal_charge=2):
         while (bridges := ~kept & ((single & kept).sum(1) > 1)).any():
             kept |= np.isin(piece, piece[bridges])
         cuts = np.argwhere(single & np.outer(kept, ~kept))
-        if kept.sum() + len(cuts) >= ATOMS:
+        if kept.sum() + len(cuts) >= size:
             break
     atoms = list(zip(symbols[kept].tolist(), coords[kept], strict=True))
     atoms += [("H", coords[a] + (coords[b] - coords[a]) * _C_H / distances[a, b]) for a, b in cuts]

@@ -64,7 +64,8 @@ class TrustRegion:
         ):
             walk.secants.add(proposal.step, point.gradient, trial.gradient)
         # The slope along such a step is about the tolerance, which the near model can't resolve.
-        slight = predicted < 30 * walk.tolerance * angle
+        # While the gradient is far above that, the step only swung along a flat mode.
+        slight = predicted < 30 * walk.tolerance * angle and size < 300 * walk.tolerance
         if slight and not gaining and trial.gradient_norm > NEWTON.stall * size:
             walk.use_whole_hessian()
         # Where the increase is lost in the rounding of L, the gradient alone judges the step.
