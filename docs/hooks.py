@@ -20,8 +20,8 @@ from mkdocs.structure.files import File
 
 import gpuloc
 from gpuloc import result
-from gpuloc.analysis import records
-from gpuloc.cli import doctor
+from gpuloc.analysis import environment, records
+from gpuloc.cli import batch, compare, doctor, spins
 from gpuloc.cli.arguments import parser, prepare_parser
 from gpuloc.lo.base import Localizer
 from gpuloc.reaction import path
@@ -84,7 +84,7 @@ def on_page_markdown(markdown, page, **unused):
 def _included(match):
     source = (ROOT / match[2]).read_text("utf-8")
     if match[1] == "Source":
-        return f"```python\n{source}```"
+        return f"```{Path(match[2]).suffix[1:]}\n{source}```"
     return ast.get_docstring(ast.parse(source))
 
 
@@ -94,9 +94,10 @@ def _python():
     classes = [each for each in public if inspect.isclass(each)]
     localizers = [each for each in classes if issubclass(each, Localizer)]
     errors = [each for each in classes if issubclass(each, Exception)]
+    compared = [inspect.getmodule(each) for each in (gpuloc.Comparison, gpuloc.SpinStates)]
     parts = [
         each
-        for module in (result, records, path)
+        for module in (result, records, environment, path, *compared)
         for name, each in vars(module).items()
         if inspect.isclass(each) and each.__module__ == module.__name__ and name[0] != "_"
     ]
@@ -139,6 +140,7 @@ def _command():
     for title, text in [
         ("Examples and exit status", root.epilog),
         ("gpuloc prepare", prepare_parser().format_help()),
+        *((x.prog, x.format_help()) for x in (compare.parser(), spins.parser(), batch.parser())),
         ("gpuloc doctor", doctors_help.getvalue()),
     ]:
         lines += [f"## {title}", f"```text\n{text.rstrip()}\n```"]

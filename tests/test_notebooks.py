@@ -26,6 +26,7 @@ PRINTS = {
     "5-reaction": ["F2 lone pair → C1–F2 σ", "C1–Cl3 σ → Cl3 lone pair", "with no jump"],
     "6-own-functional": ["stable: True", "C1–C4 π"],
     "7-entry-to-casscf": ["high-spin Fe(III), S = 5/2", "Fe21 3d xy", "CASSCF converged: True"],
+    "8-compact-virtuals": ["of 627264 amplitudes", "fourth-moment", "largest spread 4.1"],
 }
 
 

@@ -145,7 +145,7 @@ def virtuals(checkpoint):
 
 
 def dipeptide_virtuals(data):
-    """Those of alanine dipeptide's density-fitted HF in cc-pVDZ, stored as if they were occupied."""
+    """Alanine dipeptide's, from density-fitted HF in cc-pVDZ, stored as if occupied."""
     path = CACHE / "dipeptide-virtuals.chk"
     if not path.exists():
         mol = gto.M(atom=str(data / "geom" / "alanine_dipeptide.xyz"), basis="cc-pvdz", verbose=0)
