@@ -29,6 +29,7 @@ _INPUT = """&GLOBAL
       CUTOFF 250
     &END
     &SCF
+      SCF_GUESS RESTART
       EPS_SCF 1e-4
       MAX_SCF 25
       &OT
@@ -44,9 +45,15 @@ _INPUT = """&GLOBAL
       &XC_FUNCTIONAL PBE
       &END
     &END
-    &LOCALIZE
+    &LOCALIZE T
       METHOD JACOBI
       MAX_ITER 2000
+      &PRINT
+        &TOTAL_DIPOLE
+        &END
+        &WANNIER_CENTERS
+        &END
+      &END
     &END
     &PRINT
       &MO_MOLDEN

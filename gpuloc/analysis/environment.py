@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
+from scipy.special import erf
 
 from gpuloc.analysis.records import Findings, Orbital
 from gpuloc.analysis.skeleton import Skeleton
@@ -175,8 +176,14 @@ def _of_points(places: np.ndarray, at: np.ndarray) -> np.ndarray:
     return np.hstack([inverse, apart * inverse**3])
 
 
+def _between_clouds(apart: np.ndarray, spreads: np.ndarray | float) -> np.ndarray:
+    """The repulsion of pairs of Gaussian unit charges, whose variances add up to `spreads`."""
+    distances = np.linalg.norm(apart, axis=1).clip(1e-6)
+    return erf(distances / np.sqrt(2 / 3 * spreads)) / distances
+
+
 def _of_orbitals(mol: Any, coeff: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The same for a unit charge in each of the orbitals `coeff`, from exact integrals."""
+    """As `_of_points`, for a unit charge in each of the orbitals `coeff`, from exact integrals."""
     offsets = mol.ao_loc_nr()
     shells = np.maximum.reduceat(abs(coeff).max(axis=1), offsets[:-1]) > _TAIL
     part = mol.copy()
@@ -220,14 +227,11 @@ def environment(
     electrons = members @ csr_array((entries[:, 2], where), (mol.natm, len(filled)))
     coords, centres = mol.atom_coords(), np.array([o.centre for o in filled])
 
-    def of_residues(at: np.ndarray, of_orbitals: np.ndarray) -> np.ndarray:
-        return members @ (nuclei[:, None] * _of_points(coords, at)) - electrons @ of_orbitals
-
-    places = [np.array(o.centre) for o in site]
-    shifts = np.reshape(
-        [-of_residues(at, _of_points(centres, at))[:, 0] for at in places],
-        (len(site), len(residues)),
-    )
+    spreads = np.array([o.spread for o in filled])
+    shifts = np.zeros((len(site), len(residues)))
+    for row, orbital in zip(shifts, site, strict=True):
+        row += electrons @ _between_clouds(centres - orbital.centre, spreads + orbital.spread)
+        row -= members @ (nuclei * _between_clouds(coords - orbital.centre, orbital.spread))
     effects = []
     for metal in (metal.atom for metal in found.metals):
         at = coords[metal]
@@ -236,7 +240,8 @@ def environment(
         if len(near):
             coeff = np.column_stack([coeffs[filled[k].spin][:, filled[k].index] for k in near])
             of_orbitals[near] = _of_orbitals(mol, coeff, at)
-        values, distances = of_residues(at, of_orbitals), np.linalg.norm(coords - at, axis=1)
+        values = members @ (nuclei[:, None] * _of_points(coords, at)) - electrons @ of_orbitals
+        distances = np.linalg.norm(coords - at, axis=1)
         for k in np.argsort(-abs(values[:, 0]), kind="stable"):
             potential, x, y, z = values[k].tolist()
             distance = float(distances[list(residues[k].atoms)].min())

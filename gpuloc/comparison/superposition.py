@@ -126,6 +126,9 @@ def superpositions(a: Skeleton, b: Skeleton) -> list[Superposition]:
     if named and len(named.pairs) > most:
         best = [named]
     counted = 1 + (min(a.numbers.max(), b.numbers.max()) > 1)
+    if np.array_equal(a.numbers, b.numbers) and 2 * most <= len(a.numbers) and not named:
+        # Nothing fits, as when a small molecule has come apart, but these are the same atoms.
+        best = [_fit(a, b, np.column_stack([np.arange(len(a.numbers))] * 2))[0]]
     smaller = min(np.count_nonzero(s.numbers >= counted) for s in (a, b))
     common = np.count_nonzero(a.numbers[best[0].pairs[:, 0]] >= counted) if best else 0
     if 2 * common <= smaller:

@@ -6,7 +6,8 @@
 #define MOST_L LA
 #define UNROLLED
 // Up to two d shells, unrolled loops keep all sums in registers. Higher classes use the stack.
-#if LA + LB <= 4
+// Before Turing, the registers don't quite hold two d shells.
+#if LA + LB < 4 || (LA + LB == 4 && !(defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 750))
 #define EACH_ORDER UNROLL
 #else
 #define EACH_ORDER ROLLED

@@ -26,6 +26,7 @@ from gpuloc.state import State
 
 # A share of an electron between these bounds has neither moved nor stayed.
 _STAYS, _MOVES = 0.35, 0.65
+_IN_THE_BOND = 0.25
 # Successive occupied spaces that overlap less than this belong to different states.
 _CONTINUOUS = 0.5
 
@@ -66,11 +67,11 @@ def transfers(first: Any, last: Any) -> list[Transfer]:
 
 def _carried(states: Sequence[State], found: list[sources.Source], spin: int) -> _Carried | None:
     densities = [source.densities[spin] for source in found]
-    spaces = [density.factor for density in densities if density is not None]
-    if len(spaces) < len(found) or any(
-        abs((x**2).sum(0) - 1).max(initial=0) > 0.05 for x in spaces
-    ):
+    factors = [density.factor for density in densities if density is not None]
+    fillings = [(factor**2).sum(axis=0) for factor in factors]
+    if len(factors) < len(found) or any(abs(n - n.round()).max(initial=0) > 0.05 for n in fillings):
         return None
+    spaces = [factor[:, n > 0.5] for factor, n in zip(factors, fillings, strict=True)]
     basis, current, least = reference(states[0].mol).mol, spaces[0], 1.0
     for before, after, space in zip(states, states[1:], spaces[1:], strict=False):
         rotation = carry.superpose(before.mol.atom_coords(), after.mol.atom_coords())[0]
@@ -131,7 +132,11 @@ def _reading(
     for spin, carried in enumerate(spins):
         old = _bond(carried.first, moving.hydrogen, moving.donor, minimal)
         new = _bond(carried.last, moving.hydrogen, moving.acceptor, minimal)
-        follows.append(float(old @ new) ** 2)
+        along = float(old @ new) ** 2
+        left = float(np.sum((carried.last[minimal.atoms == moving.donor] @ old) ** 2))
+        # The new bond may mix with the acceptor's other orbitals, as an oxo's does with its metal.
+        # What is in neither place is then left out, unless hardly any is in the new bond.
+        follows.append(along / (along + left) if along > _IN_THE_BOND else along)
         arrows.append(_arrow(old, spin, carried, ends))
     shown = arrows[0] if arrows[0] == arrows[1] else f"α {arrows[0]}; β {arrows[1]}"
     if min(carried.overlap for carried in spins) < _CONTINUOUS:

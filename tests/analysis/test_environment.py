@@ -62,6 +62,7 @@ def test_a_hydrogen_bond_lowers_the_lone_pair_that_accepts_it():
     assert 0.02 < bond.order < 0.2
     shift = found.environment.residues[0].shifts[found.environment.orbitals.index(bond.lone_pair)]
     assert -2 < environment.VOLT * shift < -0.5
+    assert max(abs(x) for effect in found.environment.residues for x in effect.shifts) < 0.1
     assert "Hoh3 O" in found.environment.table()
     assert found.to_dict()["environment"]["hydrogen_bonds"][0]["acceptor"] == 1
 

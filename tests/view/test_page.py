@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PIL import Image
+from pyscf import gto
 
 import gpuloc
 from gpuloc.reaction.path import Jump
@@ -133,6 +134,37 @@ def test_titles_and_labels_stay_text_and_spins_can_be_filtered(browser, tmp_path
     assert len(browser.requests()) == 1 and browser.errors() == []
     browser.set("#spin", "β")
     assert browser.texts("td:nth-child(2)") == ["β"] * 3
+
+
+def test_an_open_shell_shows_its_spin_density_and_its_magnetic_pair(browser, tmp_path):
+    mol = gto.M(atom="H 0 0 0; H 0 0 2.2", basis="6-31g", verbose=0)
+    mf = mol.UHF().run(np.array([np.diag([1.0, 0, 0, 0]), np.diag([0, 0, 1.0, 0])]))
+    gpuloc.write_html(tmp_path / "open.html", gpuloc.localize_scf(mf))
+    browser.open(tmp_path / "open.html")
+    assert f"⟨S²⟩ = {mf.spin_square()[0]:.3f}" in browser.texts("#findings")[0]
+    browser.run("byId('rows').focus()")
+    seen = []
+    for _ in range(4):
+        browser.press("ArrowDown")
+        seen += browser.texts("#name")
+        assert np.any(lobes(browser.screenshot("#view")))
+    assert seen[1].startswith("spin density") and seen[3].startswith("magnetic pair 1")
+    assert browser.errors() == []
+
+
+def test_a_comparison_draws_an_orbital_on_each_side(browser, tmp_path):
+    states = (gto.M(atom=f"Li 0 0 0; H 0 0 {z}", verbose=0).RHF().run() for z in (1.6, 3.0))
+    gpuloc.write_html(tmp_path / "two.html", gpuloc.compare(*states))
+    browser.call("Page.navigate", url=(tmp_path / "two.html").as_uri())
+    for _ in range(200):
+        browser.run("new Promise(done => setTimeout(done, 300))")
+        if browser.run("document.querySelectorAll('canvas').length") >= 2:
+            halves = np.array_split(browser.screenshot("main"), 2, axis=1)
+            if all(np.sum(lobes(half)) > 1000 for half in halves):
+                break
+    else:
+        pytest.fail("the pair was not drawn")
+    assert "1 changed" in browser.texts("aside p")[0] and browser.errors() == []
 
 
 def test_the_slider_moves_along_a_path(browser, tmp_path):
