@@ -71,3 +71,9 @@ def test_a_notebook_runs_away_from_the_repository(name, tmp_path, monkeypatch):
         )
         client.execute()
     check(notebook, name)
+
+
+def test_the_notebook_that_needs_entries_is_stored_with_its_answers():
+    outputs = [output for cell in read("questions").cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "β Fe 3d z2" in printed and "J cm⁻¹" in printed and "Cys9 N" in printed

@@ -58,9 +58,12 @@ def form(job: Job) -> Form | None:
     whole = Form(
         Dense.bytes_needed(n, count, batch, job.large) + nuclear.tensor_bytes(pairs, nao, n), dense
     )
-    small = not job.large and nao * nao * n * count <= DENSE_WORK
+    # The integrals of whole matrices cost as much as transforming some 40 orbitals, however few
+    # there are, as in a protein's open shell.
+    work = nao * nao * max(n, 40) * count
+    small = not job.large and work <= DENSE_WORK
     # Tiles can't hold the integrals as accurately as a steep h needs, so that is worth more work.
-    worth = steep and nao * nao * n * count <= 100 * DENSE_WORK
+    worth = steep and work <= 100 * DENSE_WORK
     if n <= 2 or ((small or worth) and job.budget.fits(whole.memory)):
         return whole
     stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch, accuracy)

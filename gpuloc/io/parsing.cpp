@@ -13,30 +13,30 @@ bool is_space(char c) { return c == ' ' || c == '\n' || c == '\t'; }
 bool is_digit(char c) { return static_cast<unsigned char>(c - '0') < 10; }
 
 // Appends the digits at `p` to `value`, and returns how many there were.
-int64_t read_digits(const char *&p, uint64_t &value) {
-    const char *first = p;
+int64_t read_digits(const char*& p, uint64_t& value) {
+    const char* first = p;
     for (; is_digit(*p); p++) value = 10 * value + (*p - '0');
     return p - first;
 }
 
 // Steps over a sign, and returns whether it was a minus.
-bool read_sign(const char *&p) {
+bool read_sign(const char*& p) {
     const bool negative = *p == '-';
     p += negative || *p == '+';
     return negative;
 }
 
-}  // namespace
+} // namespace
 
 // Writes up to `most` numbers of `text`, which ends with a zero byte, and returns their count.
 // Returns -1 if a word is no number, or is too long or too large to be read here.
-extern "C" int64_t read_numbers(const char *text, double *out, int64_t most) {
+extern "C" int64_t read_numbers(const char* text, double* out, int64_t most) {
     int64_t count = 0;
-    for (const char *p = text;; count++) {
+    for (const char* p = text;; count++) {
         while (is_space(*p)) p++;
         if (!*p || count == most) return count;
         const bool negative = read_sign(p);
-        const char *start = p;
+        const char* start = p;
         uint64_t mantissa = 0, stated = 0;
         int64_t digits = read_digits(p, mantissa), exponent = 0;
         if (*p == '.') {
@@ -59,11 +59,12 @@ extern "C" int64_t read_numbers(const char *text, double *out, int64_t most) {
         } else {
             // The copy has no decimal point, whose form would depend on the locale.
             char plain[48], *end = plain;
-            for (const char *c = start; c < start + length; c++)
+            for (const char* c = start; c < start + length; c++)
                 if (*c != '.') *end++ = *c;
             *end++ = 'e';
             *end++ = exponent < 0 ? '-' : '+';
-            for (int64_t unit = 1000; unit; unit /= 10) *end++ = '0' + std::abs(exponent) / unit % 10;
+            for (int64_t unit = 1000; unit; unit /= 10)
+                *end++ = '0' + std::abs(exponent) / unit % 10;
             *end = 0;
             value = std::strtod(plain, nullptr);
         }
