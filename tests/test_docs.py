@@ -6,11 +6,12 @@ import shlex
 import shutil
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from gpuloc.cli import arguments
+from gpuloc.cli import SUBCOMMANDS, arguments
 
 pytestmark = pytest.mark.slow
 
@@ -58,6 +59,8 @@ def test_the_parser_accepts_a_pages_commands(page):
     for words in commands(page):
         if words[0] == "prepare":
             assert arguments.parse_prepare(words[1:], print)
+        elif words[0] in SUBCOMMANDS:
+            assert import_module(f"gpuloc.cli.{words[0]}").parser().parse_intermixed_args(words[1:])
         else:
             assert arguments.parse(words, print)
 

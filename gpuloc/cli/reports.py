@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gpuloc import view
+from gpuloc.cli import outputs
 from gpuloc.cli.console import Console
 from gpuloc.errors import InputError
-from gpuloc.io.output import atomic_path, check_writable
+from gpuloc.io.output import check_writable
 
 LEVEL = ("xc", "basis", "dielectric", "allow_long")
 
@@ -38,8 +39,7 @@ def check_outputs(args: Namespace, inputs: Sequence[str], more: Sequence[str | N
 
 
 def write_text(path: str, text: str, console: Console) -> None:
-    with atomic_path(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+    outputs.write_text(path, text)
     console.out(f"wrote {path}")
 
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import signal
 from collections.abc import Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -56,6 +57,7 @@ def in_processes(
 
     # A pool that loses a process fails all its jobs, so each worker has a pool of its own.
     pools = [new_pool() for _ in range(count)]
+    pids = [0] * count
     idle: SimpleQueue[int] = SimpleQueue()
     for slot in range(count):
         idle.put(slot)
@@ -63,9 +65,10 @@ def in_processes(
     def work(job: Job) -> list[Row]:
         slot = idle.get()
         try:
+            pids[slot] = pids[slot] or pools[slot].submit(os.getpid).result()
             return pools[slot].submit(_run_with, job, names[slot % len(names)], threads).result()
         except BrokenProcessPool:
-            pools[slot] = new_pool()
+            pools[slot], pids[slot] = new_pool(), 0
             return [job.row("failed", "its worker was killed, as happens when memory runs out")]
         finally:
             idle.put(slot)
@@ -76,11 +79,11 @@ def in_processes(
             yield future.result()
     finally:
         feeders.shutdown(wait=False, cancel_futures=True)
+        # After an interruption, a worker would otherwise finish a job that may take hours.
+        for pid in filter(None, pids) if idle.qsize() < count else ():
+            with suppress(OSError):
+                os.kill(pid, signal.SIGTERM)
         for pool in pools:
-            # After an interruption, a worker would otherwise finish a job that may take hours.
-            for process in list((pool._processes or {}).values()) if idle.qsize() < count else ():
-                with suppress(OSError):
-                    process.terminate()
             pool.shutdown(cancel_futures=True)
 
 

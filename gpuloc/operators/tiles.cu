@@ -218,8 +218,9 @@ KERNEL __launch_bounds__(THREADS, MOMENT_BLOCKS)
                  const double* errors, Index columns, float* moments, double* precise_moments) {
     __shared__ Needs needs;
     __shared__ float allowed;
-    const Index chunk = blockIdx.x % chunks, row = chunk * blocks * LANES, step = chunks * LANES;
-    const Slab slab = ((const Slab*)slabs)[blockIdx.x / chunks];
+    const unsigned chunk = blockIdx.x % unsigned(chunks);
+    const Index row = chunk * blocks * LANES, step = chunks * LANES;
+    const Slab& slab = ((const Slab*)slabs)[blockIdx.x / unsigned(chunks)];
     const Presence a = ((const Presence*)left_presence)[slab.tile * chunks + chunk];
     const Presence b = ((const Presence*)right_presence)[slab.tile * chunks + chunk];
     least_errors<1>(&allowed, error, errors, columns, chunk);

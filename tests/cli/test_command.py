@@ -187,7 +187,8 @@ def test_a_terminal_without_unicode_gets_words(monkeypatch):
 def test_the_manual_names_only_real_flags_and_the_help_every_method(command):
     pages = [Path(__file__).parents[2] / "docs" / name for name in ("command.md", "entries.md")]
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
-    flags = {flag for action in arguments.parser()._actions for flag in action.option_strings}
+    actions = [*arguments.parser()._actions, *arguments.prepare_parser()._actions]
+    flags = {flag for action in actions for flag in action.option_strings}
     assert set(re.findall(r"(?<![-\w])--[a-z][-a-z]+", manual)) <= flags
     words = set(re.findall(r"[\w-]+", re.sub(r"-\n\s+", "-", command("--help").out)))
     assert {*gpuloc.functionals.METHODS, *gpuloc.functionals.CHARGES} <= words
