@@ -70,8 +70,8 @@ def best_angles(elements: Array, pairs: Array, sizes: Array, h: Objective, flat:
     kernel, diagonals = kernels(elements), elements[:2]
     sums = kernel.pair_sums(elements, h.slope(diagonals), h.response(diagonals, elements[2]))
     if h.exponent is None:
-        # Where symmetry makes B vanish, rounding would choose between +45° and −45°.
-        sums[1] = np.where(abs(sums[1]) > 1e-9 * abs(sums[0]), sums[1], 0)
+        # Where symmetry makes B vanish and A > 0, rounding would choose between +45° and −45°.
+        sums[1] = np.where(abs(sums[1]) > 1e-9 * sums[0], sums[1], 0)
     return kernel.pair_angles(sums, pairs, sizes, flat)
 
 

@@ -16,9 +16,8 @@ from tests.molecules import occupied
 )
 def test_sweeps_alone_reach_the_default_solvers_maximum(method):
     mol, orbitals = occupied("hydroxylamine")
-    # The cores are left out, since sweeps alone turn them very slowly under the fourth moment.
     plain, usual = (
-        gpuloc.localize(mol, orbitals[:, 2:], method=method, solver=solver)
+        gpuloc.localize(mol, orbitals, method=method, solver=solver)
         for solver in ("jacobi", "tournament")
     )
     assert plain.stable and plain.value == pytest.approx(usual.value, abs=1e-6)
