@@ -19,6 +19,7 @@ from pyscf.data.elements import N_CORE_SHELLS, N_CORE_VALENCE_SHELLS
 from gpuloc.atoms.basis import Kind, ao_atoms, kinds
 from gpuloc.atoms.minimal import explicit_shells, frozen_shells, natural_radials
 from gpuloc.atoms.orthogonal import Coordinates, symmetric
+from gpuloc.linalg.dense import block_diagonal
 
 _CORE, _VALENCE, _RYDBERG = range(3)
 
@@ -45,7 +46,7 @@ def _spherical_first(mol: Any, overlap: np.ndarray) -> Any:
         for l, count in mol._bas[:, [gto.ANG_OF, gto.NCTR_OF]].tolist()
         for _ in range(count)
     ]
-    frame = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    frame = block_diagonal(blocks)
     norms = np.sqrt(frame.T.multiply(frame.T @ overlap).sum(axis=1))
     return frame @ scipy.sparse.diags_array(1 / norms)
 

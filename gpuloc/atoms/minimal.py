@@ -10,12 +10,12 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from pyscf import gto
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc.atoms.basis import Kind, Radial, kinds, library_radials, with_basis
 from gpuloc.errors import InputError
+from gpuloc.linalg.dense import block_diagonal
 
 HEAVIEST = 96  # ANO-RCC ends at Cm.
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86, 118)
@@ -192,7 +192,7 @@ def cross_overlap(mol: Any, minimal: Reference) -> np.ndarray:
         return gto.intor_cross(name, mol, minimal.mol)
     shells = minimal.mol._bas[:, [gto.ANG_OF, gto.NCTR_OF]].tolist()
     blocks = {l: gto.cart2sph(l, normalized="sp") for l in range(4)}
-    spherical = scipy.sparse.block_diag([blocks[l] for l, count in shells for _ in range(count)])
+    spherical = block_diagonal([blocks[l] for l, count in shells for _ in range(count)])
     return gto.intor_cross("int1e_ovlp_cart", mol, minimal.mol) @ spherical.tocsr()
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pyscf import dft, gto, scf
+from pyscf import df, dft, gto, scf
 
 from gpuloc.io.contents import Orbitals
 from gpuloc.io.occupations import is_whole
@@ -84,7 +84,9 @@ def _trial_focks(mol: Any, sets: Sequence[Orbitals], partial: bool) -> Iterator[
 
 
 def _focks(mol: Any, hcore: np.ndarray, densities: np.ndarray) -> Iterator[np.ndarray]:
-    coulomb, exchange = scf.UHF(mol).get_jk(mol, densities)
+    # Exact integrals would take minutes in a large contracted basis, and a rough fit is enough.
+    fitting = df.DF(mol, auxbasis=df.aug_etb(mol, beta=3.0)).set(verbose=0)
+    coulomb, exchange = fitting.get_jk(densities)
     hartree = hcore + coulomb.sum(0)
     yield hartree - exchange
     grids = dft.gen_grid.Grids(mol).set(level=1, verbose=0).build()

@@ -14,12 +14,12 @@ from math import pi, prod
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from pyscf import gto
 from pyscf.data.elements import ELEMENTS
 
 from gpuloc.errors import InputError
 from gpuloc.io.contents import Shell
+from gpuloc.linalg.dense import block_diagonal
 
 Powers = tuple[int, int, int]
 
@@ -92,7 +92,7 @@ def to_pyscf(shells: Sequence[Shell], order: str, *, sort: bool = True) -> Any:
     """
     cart = is_cartesian(shells)
     blocks = [_block(shell.l, shell.pure, cart, order) for shell in shells]
-    matrix = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+    matrix = block_diagonal(blocks)
     matrix.eliminate_zeros()
     if not sort:
         return matrix

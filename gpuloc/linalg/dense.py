@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.polynomial import chebyshev
 
 from gpuloc.device import Array, as_contiguous, fetch, namespace
@@ -127,3 +128,10 @@ def polynomial_times(
 
     each_strip(one, right)
     return out
+
+
+def block_diagonal(blocks: list[np.ndarray]) -> scipy.sparse.csr_array:
+    """The sparse matrix with these dense blocks, on the host."""
+    # Given one sparse array, every version of SciPy returns an array, and none warns.
+    first = scipy.sparse.coo_array(blocks[0])
+    return scipy.sparse.csr_array(scipy.sparse.block_diag([first, *blocks[1:]]))
