@@ -6,7 +6,7 @@ import shutil
 import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpuloc.errors import InputError
@@ -38,6 +38,9 @@ def check_writable(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> None:
         raise InputError("the output path is empty")
     try:
         target = Path(os.path.realpath(path))
+        # From Python 3.14 on, the tests below hide such errors as a name that is too long.
+        with suppress(FileNotFoundError):
+            target.stat()
         for source in inputs:
             both_exist = target.exists() and os.path.exists(source)
             if target == Path(os.path.realpath(source)) or (both_exist and target.samefile(source)):
