@@ -85,11 +85,11 @@ def _trial_focks(mol: Any, sets: Sequence[Orbitals], partial: bool) -> Iterator[
 
 def _focks(mol: Any, hcore: np.ndarray, densities: np.ndarray) -> Iterator[np.ndarray]:
     # Exact integrals would take minutes in a large contracted basis, and a rough fit is enough.
-    # PySCF has no fitting basis for a centre without functions.
-    solver = scf.UHF(mol).set(verbose=0)
     if all(map(mol.atom_nshells, range(mol.natm))):
-        solver = solver.density_fit(auxbasis=df.aug_etb(mol, beta=3.0))
-    coulomb, exchange = solver.get_jk(mol, densities)
+        fitting = df.DF(mol, auxbasis=df.aug_etb(mol, beta=3.0)).set(verbose=0)
+        coulomb, exchange = fitting.get_jk(densities)
+    else:  # PySCF has no fitting basis for a centre without functions.
+        coulomb, exchange = scf.hf.get_jk(mol, densities)
     hartree = hcore + coulomb.sum(0)
     yield hartree - exchange
     grids = dft.gen_grid.Grids(mol).set(level=1, verbose=0).build()
