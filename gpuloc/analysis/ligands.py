@@ -26,6 +26,7 @@ from gpuloc.analysis.levels import Levels
 from gpuloc.analysis.records import Atom, Donation, Ligand, Metal, Reading
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import Density
+from gpuloc.analysis.summary import signed
 from gpuloc.atoms.minimal import Reference
 
 _SPELLED = {"H3N": "NH3", "H2N": "NH2", "HN": "NH", "HO": "OH", "HS": "SH", "H3P": "PH3"}
@@ -170,10 +171,6 @@ def ligands(
     return tuple(found)
 
 
-def _signed(value: float) -> str:
-    return f"{value:+.3g}" if value else "0"
-
-
 def flagged(metals: Sequence[Metal], ligands: Sequence[Ligand]) -> tuple[Metal, ...]:
     """The metals, each with a warning that gives both readings of its non-innocent ligands."""
     found = []
@@ -184,7 +181,7 @@ def flagged(metals: Sequence[Metal], ligands: Sequence[Ligand]) -> tuple[Metal, 
         warnings = []
         for (radical, readings), names in alike.items():
             first, second = (
-                f"{metal.element} {_signed(state)} with the ligand at {_signed(charge)}"
+                f"{metal.element} {signed(state)} with the ligand at {signed(charge)}"
                 for state, charge in readings
             )
             who = f"{'each of ' * (len(names) > 1)}{' and '.join(names)}"

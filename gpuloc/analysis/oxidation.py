@@ -11,6 +11,7 @@ from gpuloc.analysis.levels import NONBONDING, Levels
 from gpuloc.analysis.records import Metal
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.analysis.sources import Density
+from gpuloc.analysis.summary import signed
 from gpuloc.atoms.basis import kinds
 from gpuloc.atoms.minimal import Reference, frozen_shells
 
@@ -19,10 +20,6 @@ _AFTER_THE_D_BLOCK = (*range(31, 37), *range(49, 55), *range(81, 87))
 _CLOSE = 0.2  # A smaller gap in occupation gets a warning.
 _FAVOUR = 0.1  # This much less suffices where the ionic approximation gives the same answer.
 _NEAR_LIMIT = 0.04  # A metal's own orbital that is this near to counting as a bond gets a warning.
-
-
-def _signed(state: float) -> str:
-    return f"{state:+.3g}" if state else "0"
 
 
 def _overruled(levels: Levels, fragment: int) -> float:
@@ -46,13 +43,13 @@ def _warning(spins: list[Levels], fragment: int, state: float) -> str | None:
     if doubtful:
         return (
             "an orbital that is counted as the metal's own lies partly on the ligands; "
-            f"counted as a bond, it would make the state {_signed(state + doubtful)}"
+            f"counted as a bond, it would make the state {signed(state + doubtful)}"
         )
     if min(min(levels.gaps(fragment, favour=_FAVOUR)) for levels in spins) >= _CLOSE:
         return None
-    other = _signed(state + (step if loses < gains else -step))
+    other = signed(state + (step if loses < gains else -step))
     if gap < 0:
-        other = _signed(state - sum(_overruled(levels, fragment) for levels in spins))
+        other = signed(state - sum(_overruled(levels, fragment) for levels in spins))
         return (
             "a very covalent bond is counted to its more electronegative atom; "
             f"by occupation alone the state would be {other}"

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpuloc.analysis.amplitudes import Projector
-from gpuloc.atoms.minimal import Reference
+from gpuloc.analysis.integrals import Integrals
+from gpuloc.atoms.minimal import Reference, reference
 from gpuloc.device import to_host
 from gpuloc.errors import InputError
 from gpuloc.result import Block
@@ -108,6 +109,12 @@ def from_state(state: Any, minimal: Reference, project: Projector) -> Source:
     ]
     blocks = list(zip(state.blocks, state.natural_occupations, strict=False))
     return _from_columns(state.wavefunction, chosen, blocks, minimal, project, notes)
+
+
+def in_iaos(state: Any) -> tuple[Source, Reference]:
+    """`from_state` on the CPU, with the minimal basis that the amplitudes refer to."""
+    minimal = reference(state.mol)
+    return from_state(state, minimal, Projector(Integrals(state.mol), minimal)), minimal
 
 
 def from_wavefunction(

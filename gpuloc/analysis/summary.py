@@ -30,12 +30,17 @@ def number(value: float | None, digits: int = 2, sign: str = "") -> str:
     return f"{round(value, digits) + 0.0:{sign if round(value, digits) else ''}.{digits}f}"
 
 
+def signed(state: float) -> str:
+    """An oxidation state or a formal charge, such as "+2.5" or "0"."""
+    return f"{state:+.3g}" if state else "0"
+
+
 def _headline(metal: Metal, analysis: Findings) -> str:
     bridged = {atom for x in analysis.ligands if metal.atom in x.metals for atom in x.metals}
     weak = (b.atoms for b in analysis.bonds if metal.atom in b.atoms and b.order < _METAL_BOND)
     apart = bridged.intersection(atom for pair in weak for atom in pair)
     state = metal.oxidation_state
-    shown = "unknown" if state is None else f"{state:+.3g}" if state else "0"
+    shown = "unknown" if state is None else signed(state)
     parts = [f"{metal.name}: oxidation state {shown}"]
     for letter, (up, down) in ("d", metal.d_count), ("f", metal.f_count):
         if up is None or down is None:
@@ -48,17 +53,12 @@ def _headline(metal: Metal, analysis: Findings) -> str:
     return ", ".join(parts)
 
 
-def _unpaired(metal: Metal) -> float:
-    """The metal's own α electrons less its β ones."""
-    return metal.unpaired or 0.0
-
-
 def _in_words(metal: Metal, analysis: Findings) -> str:
     """Such as "tetrahedral high-spin Fe(III), S = 5/2; charge +1.10, spin +3.85"."""
     state, (up, down) = metal.oxidation_state, metal.d_count
     if state is None:
         return metal.geometry
-    words, unpaired = [metal.geometry], abs(_unpaired(metal))
+    words, unpaired = [metal.geometry], abs(metal.unpaired or 0.0)
     if up is not None and down is not None and 4 <= up + down <= 7:
         high = abs(up - down) == min(up + down, 10 - up - down)
         words.append(f"{'high' if high else 'low' if unpaired <= 1 else 'intermediate'}-spin")
@@ -162,8 +162,8 @@ def coupling(analysis: Findings) -> list[str]:
     for group in dict.fromkeys(tuple(sorted([m.atom, *m.shares_with])) for m in mixed):
         kind = "pair" if len(group) == 2 else "group"
         lines.append(f"{' and '.join(names[a] for a in group)}: a delocalized mixed-valence {kind}")
-    up = [m.name for m in analysis.metals if _unpaired(m) > 0]
-    down = [m.name for m in analysis.metals if _unpaired(m) < 0]
+    up = [m.name for m in analysis.metals if (m.unpaired or 0.0) > 0]
+    down = [m.name for m in analysis.metals if (m.unpaired or 0.0) < 0]
     up += [ligand.name for ligand in analysis.ligands if (ligand.unpaired or 0) > 0]
     down += [ligand.name for ligand in analysis.ligands if (ligand.unpaired or 0) < 0]
     if up and down:

@@ -14,11 +14,8 @@ import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
 from gpuloc.analysis import Analysis, Orbital, analyze, sources
-from gpuloc.analysis.amplitudes import Projector
-from gpuloc.analysis.integrals import Integrals
 from gpuloc.analysis.skeleton import Skeleton
 from gpuloc.atoms import carry
-from gpuloc.atoms.minimal import reference
 from gpuloc.comparison.records import ChangedOrbital, Comparison, Difference
 from gpuloc.comparison.superposition import Superposition, superpositions
 from gpuloc.driver.whole_state import localize_scf
@@ -40,13 +37,8 @@ class _Side:
 
     def __init__(self, state: State) -> None:
         self.state, self.analysis = state, analyze(state)
-        self.skeleton, self.minimal = (
-            Skeleton(state.mol, state.wavefunction.sites),
-            reference(state.mol),
-        )
-        source = sources.from_state(
-            state, self.minimal, Projector(Integrals(state.mol), self.minimal)
-        )
+        self.skeleton = Skeleton(state.mol, state.wavefunction.sites)
+        source, self.minimal = sources.in_iaos(state)
         self.densities = source.densities
         vectors = np.hstack([each.amplitudes for each in source.sets])
         vectors = vectors / np.linalg.norm(vectors, axis=0).clip(1e-6)

@@ -5,9 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuloc.analysis import Analysis, sources
-from gpuloc.analysis.amplitudes import Projector
-from gpuloc.analysis.integrals import Integrals
-from gpuloc.atoms.minimal import reference
 from gpuloc.reaction.path import Change
 from gpuloc.state import State
 
@@ -21,8 +18,7 @@ _RELABELLED = 0.08
 
 def _populations(state: State) -> dict[tuple[int, int], np.ndarray]:
     """By (spin, index), each localized orbital's (natm,) populations of the atoms' IAOs."""
-    mol, minimal = state.mol, reference(state.mol)
-    source = sources.from_state(state, minimal, Projector(Integrals(mol), minimal))
+    mol, (source, minimal) = state.mol, sources.in_iaos(state)
     return {
         (orbitals.spin, int(index)): np.bincount(minimal.atoms, column**2, minlength=mol.natm)
         for orbitals in source.sets

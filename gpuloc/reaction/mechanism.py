@@ -17,8 +17,6 @@ from scipy.spatial import KDTree
 
 from gpuloc import chemistry
 from gpuloc.analysis import Analysis, sources
-from gpuloc.analysis.amplitudes import Projector
-from gpuloc.analysis.integrals import Integrals
 from gpuloc.atoms import carry
 from gpuloc.atoms.basis import atomic_numbers
 from gpuloc.atoms.minimal import Reference, reference
@@ -166,10 +164,8 @@ def mechanism(states: Sequence[State], analyses: Sequence[Analysis]) -> str | No
     """A sentence for each hydrogen that moves, or None if none does."""
     if not (moving := transfers(states[0].mol, states[-1].mol)):
         return None
-    found = []
-    for state in states:
-        minimal = reference(state.mol)
-        found.append(sources.from_state(state, minimal, Projector(Integrals(state.mol), minimal)))
+    projected = [sources.in_iaos(state) for state in states]
+    found, minimal = [source for source, _ in projected], projected[-1][1]
     spins = [carried for spin in (0, 1) if (carried := _carried(states, found, spin))]
     if len(spins) < 2:
         return "unclear: a hydrogen moves, but the frames are not whole single determinants"
