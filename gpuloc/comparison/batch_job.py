@@ -75,7 +75,8 @@ def _wavefunction(job: Job, device: str) -> Any:
             f"--{min(job.scf).replace('_', '-')} applies to a structure, and this file has orbitals"
         )
     else:
-        return io.load(job.path, virtuals=False)
+        chooses_orbitals = bool(job.localize.keys() & {"orbitals", "occupation"})
+        return io.load(job.path, virtuals=chooses_orbitals)
     return scf.run(structure, device=device, max_memory=job.localize.get("max_memory"), **job.scf)
 
 

@@ -13,6 +13,7 @@ from pyscf.tools import molden
 
 import gpuloc
 from gpuloc.cli import main
+from gpuloc.comparison.batch_job import Job, run
 
 
 @pytest.fixture
@@ -97,3 +98,10 @@ def test_another_file_is_not_overwritten(inputs, tmp_path):
     with pytest.raises(gpuloc.InputError, match="not a batch's table"):
         gpuloc.batch(inputs, "out.csv")
     assert (tmp_path / "out.csv").read_text() == "my,own\n1,2\n"
+
+
+def test_a_job_on_virtual_orbitals_reads_them_all(inputs):
+    options = {"orbitals": "virtual", "method": "boys"}
+    (row,) = run(Job(inputs[0], 1, "", {}, {}, options), "cpu")
+    (block,) = gpuloc.localize_scf(gpuloc.load(inputs[0]), **options).blocks
+    assert row["value"] == pytest.approx(block.result.value)
