@@ -13,6 +13,7 @@ import gpuloc
 from bench.speed import inputs, site
 
 _VACUUM = 4.5  # Å on each side
+_SHELLS = 32  # The integrals are taken for this many rows of shells at a time.
 _INPUT = """&GLOBAL
   PROJECT protein
   RUN_TYPE ENERGY
@@ -126,9 +127,20 @@ def _run(xyz, size, folder):
 
 def exact_gradient(mol, coeff):
     """The largest element of NPL's gradient, from PySCF's integrals."""
+    n, coords, starts = coeff.shape[1], mol.atom_coords(), mol.ao_loc_nr()
+    potentials = np.zeros((mol.natm, n, n))
+    for first in range(0, mol.nbas, _SHELLS):
+        last = min(first + _SHELLS, mol.nbas)
+        rows = slice(starts[first], starts[last])
+        slab = mol.intor("int1e_grids", grids=coords, shls_slice=(first, last, 0, last))
+        # The slabs cover the lower triangle, so those on the diagonal count half.
+        slab[:, :, rows] *= 0.5
+        half = coeff[: rows.stop].T @ slab.T.reshape(rows.stop, -1)
+        half = np.ascontiguousarray(half.reshape(n, -1, mol.natm).T)
+        for matrix, part in zip(potentials, half, strict=True):
+            matrix += coeff[rows].T @ part
     total = 0
-    for atom in range(mol.natm):
-        with mol.with_rinv_origin(mol.atom_coord(atom)):
-            matrix = mol.atom_charge(atom) * coeff.T @ mol.intor("int1e_rinv", hermi=1) @ coeff
+    for charge, matrix in zip(mol.atom_charges(), potentials, strict=True):
+        matrix = charge * (matrix + matrix.T)
         total = total + 4 * matrix * matrix.diagonal()
     return float(abs(total - total.T).max())

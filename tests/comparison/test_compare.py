@@ -24,7 +24,16 @@ def solved(atoms, basis="6-31g", **state):
 def tetrachloride(charge, length):
     atoms = [("Fe", (0, 0, 0)), *(("Cl", length * corner) for corner in CORNERS)]
     mol = gto.M(atom=atoms, basis="3-21g", charge=charge, spin=6 + charge, verbose=0)
-    return mol.UHF().run(level_shift=0.2, conv_tol=1e-7, max_cycle=100)
+    mf, d, dz2 = mol.UHF(), mol.search_ao_label("Fe .d"), mol.search_ao_label(r"Fe .dz\^2")
+    # From PySCF's own guess, rounding chooses the d configuration, and the SCF may not converge.
+    if charge == -1:
+        alpha, beta = mf.get_init_guess()
+        alpha[np.ix_(d, d)] *= 5 / 3
+        beta[np.ix_(d, d)] = 0
+    else:
+        alpha, beta = tetrachloride(-1, 2.2).make_rdm1()
+        beta[np.ix_(dz2, dz2)] = alpha[np.ix_(dz2, dz2)]
+    return mf.run(np.array([alpha, beta]), conv_tol=1e-8)
 
 
 def turned_and_renumbered(mf, seed):
