@@ -15,6 +15,7 @@ from gpuloc.driver.options import Options
 from gpuloc.driver.ordering import sorted_columns
 from gpuloc.errors import ConvergenceWarning, MemoryLimitError
 from gpuloc.functionals.job import Built
+from gpuloc.operators.near import SLOTS
 from gpuloc.result import Maximum, Result, renumbered
 from gpuloc.solver import OptimizerState, Settings, maximize
 from gpuloc.solver.multistart import OrderAndSign
@@ -33,6 +34,7 @@ def optimize(
     device: Device,
     batch: int,
     search: bool,
+    neighbours: int = SLOTS,
     start: Callable[[int], Array],
     order_and_sign: OrderAndSign,
     ties: TieBreaker | None = None,
@@ -50,6 +52,7 @@ def optimize(
         seed=options.seed,
         solver=options.solver,
         search=search,
+        neighbours=neighbours,
         batch=batch,
     )
     sign = -1 if options.minimize or built.minimized else 1

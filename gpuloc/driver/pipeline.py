@@ -62,6 +62,7 @@ def _localize(
             device=job.device,
             batch=job.budget.batch,
             search=plan.search,
+            neighbours=plan.neighbours,
             start=_starts(basis, plan, options),
             ties=ordering.tie_breaker if orient else None,
             extra_start=given_orbitals

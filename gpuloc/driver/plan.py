@@ -9,12 +9,16 @@ from gpuloc.driver.options import Options
 from gpuloc.driver.prelocalize import PreLocalizer
 from gpuloc.functionals import FUNCTIONALS, Form, Job
 from gpuloc.integrals import moments
+from gpuloc.operators.near import SLOTS
 
 logger = logging.getLogger(__name__)
 
 # A set of more orbitals than this is large. It is solved in a local basis, with screened products
 # and a Hessian over near pairs, and only its shells and rings are searched for higher maxima.
 LARGE = 150
+# With more orbitals than this to an atom, as virtual orbitals have, each needs twice the neighbours
+# to reach as far. Otherwise the near model's steps crawl.
+_CROWDED = 4
 # A screened job's operators are good to this share of the gradient's tolerance.
 _ELEMENT_ERROR = 1e-5
 
@@ -43,6 +47,7 @@ class Plan:
         large: whether the set is large; see `LARGE`.
         accuracy: that of `element_accuracy`.
         search: whether soft sets of orbitals are searched for higher maxima.
+        neighbours: how many orbitals the near model couples to each.
         memory: the peak bytes of the whole run.
     """
 
@@ -50,6 +55,7 @@ class Plan:
     large: bool
     accuracy: float
     search: bool
+    neighbours: int
     memory: int
 
     @property
@@ -74,6 +80,8 @@ def make_plan(job: Job, method: str, options: Options) -> Plan:
     large = is_large(n)
     # The local orbitals, their overlaps, their values at the probes and their rotation stay.
     held = 8 * n * (2 * nao + 2 * job.mol.natm + 2 * n)
+    neighbours = 2 * SLOTS if large and n > _CROWDED * job.mol.natm else SLOTS
+    held += 8 * n * (neighbours**2 - SLOTS**2)
     if options.solver != "tournament":
         # These solvers rotate the whole tensor, and make copies of it.
         operators = {"boys": 3, "variance": 4, "fourth-moment": 13}.get(method, job.mol.natm)
@@ -85,7 +93,7 @@ def make_plan(job: Job, method: str, options: Options) -> Plan:
     if form.storage == "screened" and (options.start != "auto" or options.starts > 1):
         needed += PreLocalizer.bytes_needed(job)
     search = searches(options) and not functional.of_moments
-    plan = Plan(form, large, job.accuracy, search, held + needed)
+    plan = Plan(form, large, job.accuracy, search, neighbours, held + needed)
     logger.info("plan for %s on %d orbitals, on %s: %s", method, n, job.device.name, plan)
     job.budget.require(plan.memory, f"{method} on {n} orbitals")
     return plan

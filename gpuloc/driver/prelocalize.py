@@ -10,7 +10,7 @@ from gpuloc.device import Array, with_all_threads
 from gpuloc.functionals import Job
 from gpuloc.functionals.populations import factored
 from gpuloc.integrals import moments
-from gpuloc.linalg import Panels, multiply
+from gpuloc.linalg import Panels, multiply, normal_noise
 from gpuloc.linalg.dense import highest_eigenvalue, polynomial_times
 from gpuloc.operators import Factored, HFunction
 from gpuloc.solver import OptimizerState, Settings
@@ -64,7 +64,8 @@ def _lowdin_factors(job: Job) -> tuple[Array, None, np.ndarray]:
         return job.device.put(found.left), None, found.atoms
     slabs = moments.slabs(shells, shells, 1, 0.1 * _ERROR, job.budget.batch)
     overlap = Panels.of_slabs(job.device.xp, (job.nao, job.nao), (slab[0] for _, slab in slabs))
-    high = highest_eigenvalue(lambda v: multiply(overlap, v, 1e-7), job.device.xp, job.nao)
+    noise = normal_noise(job.device.xp, (job.nao, 1), 0)
+    high = highest_eigenvalue(lambda vector: multiply(overlap, vector, 1e-7), noise)
     interval, right = (0.0, high), job.rough_s_coeff
     left = polynomial_times(
         overlap, right, lambda x: (x + _SHIFT) ** -0.5, interval, _DEGREE, _TERM_ERROR

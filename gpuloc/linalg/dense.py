@@ -2,7 +2,6 @@
 
 import importlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,7 +9,6 @@ import scipy.sparse
 from numpy.polynomial import chebyshev
 
 from gpuloc.device import Array, as_contiguous, fetch, namespace
-from gpuloc.linalg.noise import normal_noise
 from gpuloc.linalg.panels import Panels, each_strip, multiply
 from gpuloc.linalg.sums import inner
 
@@ -81,9 +79,9 @@ def row_space(matrices: Array) -> Array:
     return columns @ scaled
 
 
-def highest_eigenvalue(product: Callable[[Array], Array], xp: Any, size: int) -> float:
-    """A bound on the eigenvalues of a positive operator, from Lanczos' iteration with a margin."""
-    vector, last = normal_noise(xp, (size, 1), 0), xp.zeros((size, 1))
+def highest_eigenvalue(product: Callable[[Array], Array], vector: Array) -> float:
+    """A bound on a symmetric operator's eigenvalues, by Lanczos' iteration from a random vector."""
+    xp, size, last = namespace(vector), vector.size, 0 * vector
     vector = vector / np.sqrt(inner(vector, vector))
     entries, square = [], xp.zeros(())
     for _ in range(min(_LANCZOS_STEPS, size)):

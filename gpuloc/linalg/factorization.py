@@ -14,6 +14,7 @@ import scipy.special
 
 from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, namespace, with_all_threads
 from gpuloc.linalg.dense import SINGULAR, cholesky, eigh, highest_eigenvalue, solve_triangular
+from gpuloc.linalg.noise import normal_noise
 from gpuloc.linalg.panels import Panels, each_strip, multiply, multiply_to_panels
 
 # The rows of one block. A GPU takes more, as each block costs it launches and a wait.
@@ -147,8 +148,9 @@ def inverse_root_times(matrix: Array, right: Array, error: float) -> Array:
             raise np.linalg.LinAlgError("the matrix is not positive")
         return (axes / np.sqrt(values)) @ (axes.T @ right)
     xp, size = namespace(matrix), len(matrix)
-    high = highest_eigenvalue(lambda vector: matrix @ vector, xp, size)
-    low = 1 / highest_eigenvalue(Factor(matrix, 0.01 * SINGULAR).solve, xp, size)
+    noise = normal_noise(xp, (size, 1), 0)
+    high = highest_eigenvalue(lambda vector: matrix @ vector, noise)
+    low = 1 / highest_eigenvalue(Factor(matrix, 0.01 * SINGULAR).solve, noise)
     if not low > SINGULAR * high:
         raise np.linalg.LinAlgError("the matrix is not positive")
     out = xp.zeros(right.shape)

@@ -55,6 +55,8 @@ def dense_blocks(
         tensor = tensor if point.h.exponent is None else to_host(tensor)
         for number, m in zip(range(len(tensor)), sizes, strict=False):
             matrices = tensor[number, :m, :m].transpose(2, 0, 1)
+            # A screened matrix is not quite symmetric, and then its gradient is not that of its L.
+            matrices = 0.5 * (matrices + matrices.swapaxes(1, 2))
             yield (
                 groups.members[number, :m],
                 Dense(namespace(tensor).ascontiguousarray(matrices), batch),

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 
 from gpuloc.device import Array, as_contiguous, fetch, namespace
 from gpuloc.linalg import inner, maximum, normal_noise, put_where
+from gpuloc.linalg.dense import highest_eigenvalue
 from gpuloc.operators import Point
 from gpuloc.operators.near import NearPairs
 from gpuloc.solver.cg import Solution, conjugate_gradients
@@ -84,6 +84,12 @@ class Model:
         step, increase = self._solve(gradient, radius, relative, largest, shift)
         return Proposal(step, *fetch(increase, maximum(step)))
 
+    def _preconditioner(
+        self, shift: float, within: Array, between: Array
+    ) -> Callable[[Array], Array]:
+        """Roughly (shift − H)⁻¹, for M⁻¹ given as `within` and `between`."""
+        return partial(self.modes.scale, within=within, between=between)
+
     def _solve(
         self, gradient: Array, radius: float, relative: float, largest: float, shift: float
     ) -> tuple[Array, Array]:
@@ -108,7 +114,7 @@ class Model:
 
         solution = conjugate_gradients(
             damped,
-            lambda residual: modes.scale(residual, within, between),
+            self._preconditioner(zero + shift, within, between),
             target,
             relative=relative,
             largest=largest,
@@ -125,16 +131,30 @@ class Model:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WholeModel(Model):
-    """The whole Hessian, over all pairs."""
+    """The whole Hessian, over all pairs.
+
+    Attributes:
+        near: the near model, if the products are screened. As their preconditioner, it cuts their
+            number severalfold.
+    """
+
+    near: "NearModel | None" = None
 
     @classmethod
-    def at(cls, point: Point, modes: Modes, zero_curvature: float, screened: bool) -> "WholeModel":
-        """With `screened`, each product is only as accurate as the conjugate gradients need."""
-        dtype = modes.vectors.dtype
-        product: Any = point.hessian(dtype.type)
-        common: dict[str, Any] = {"modes": modes, "zero_curvature": zero_curvature}
-        if not screened:
-            return cls(hessian=product, usual_iterations=NEWTON.cheap_products, **common)
+    def exact(cls, point: Point, zero_curvature: float, batch: int) -> "WholeModel":
+        """In float64, for a small job."""
+        return cls(
+            hessian=point.hessian(np.float64),
+            modes=Modes.of_all_pairs(point, batch),
+            zero_curvature=zero_curvature,
+            usual_iterations=NEWTON.cheap_products,
+        )
+
+    @classmethod
+    def screened(cls, point: Point, near: "NearModel") -> "WholeModel":
+        """With products that are only as accurate as the conjugate gradients need."""
+        modes, zero_curvature = near.modes.widened(near.pairs, point.distances), near.zero_curvature
+        product, dtype = point.hessian(np.float32), np.float32
         softest = modes.softest()
         within = abs(modes.stiffness).astype(dtype)
 
@@ -145,17 +165,29 @@ class WholeModel(Model):
             error = share * np.sqrt((softest + zero_curvature) * square)
             return product(step, error)
 
-        return cls(hessian=hessian, usual_iterations=NEWTON.expensive_products, **common)
+        return cls(
+            hessian=hessian,
+            modes=modes,
+            zero_curvature=zero_curvature,
+            usual_iterations=NEWTON.expensive_products,
+            near=near,
+        )
 
-    def test(self, tolerance: float, *key: int, near: "NearModel | None" = None) -> Solution:
+    def _preconditioner(
+        self, shift: float, within: Array, between: Array
+    ) -> Callable[[Array], Array]:
+        if self.near is None:
+            return super()._preconditioner(shift, within, between)
+        return self.near.inverse(shift, within, between)
+
+    def test(self, tolerance: float, *key: int) -> Solution:
         """Look for a direction whose curvature is above `tolerance`.
 
         Conjugate gradients on (tolerance − H) x = b can't shrink the part of b along such a
         direction without meeting it. In the metric M that part is a standard normal number, so
         a residual below `NEWTON.miss` rules it out but for a chance of about that size.
 
-        That holds for any positive preconditioner. One from a `near` model with these same modes
-        halves the number of products.
+        That holds for any positive preconditioner.
         """
         modes, dtype = self.modes, self.modes.vectors.dtype
         stiffness = modes.stiffness, modes.diagonal
@@ -165,17 +197,12 @@ class WholeModel(Model):
         target = modes.scale(noise, *roots)
         within, between = ((1 / (abs(k) + tolerance)).astype(dtype) for k in stiffness)
         del noise
-        precondition: Callable[[Array], Array] = partial(
-            modes.scale, within=within, between=between
-        )
-        if near is not None:
-            precondition = near.inverse(tolerance, within, between)
         return conjugate_gradients(
             lambda step: tolerance * step - self.hessian(step),
-            precondition,
+            self._preconditioner(tolerance, within, between),
             target,
             # The polynomial can be smaller than M⁻¹, by about this factor squared.
-            absolute=NEWTON.miss / (1 if near is None else NEWTON.near_spectrum[1] ** 0.5),
+            absolute=NEWTON.miss / (1 if self.near is None else self.near.highest**0.5),
             limit=3000,
             usual=self.usual_iterations,
         )
@@ -198,8 +225,8 @@ class NearModel(Model):
     blocks: Array
 
     @classmethod
-    def at(cls, point: Point, zero_curvature: float, batch: int) -> "NearModel":
-        pairs = NearPairs.of(point.closeness())
+    def at(cls, point: Point, zero_curvature: float, slots: int, batch: int) -> "NearModel":
+        pairs = NearPairs.of(point.closeness(), slots)
         blocks = point.near_hessian(pairs, batch)
         curvatures = as_contiguous(2 * pairs.gather(point.distances), np.float32)
 
@@ -229,13 +256,30 @@ class NearModel(Model):
         increase, far, angle = fetch(increase, far, maximum(step))
         return Proposal(step, increase + 0.25 * far, angle)
 
+    @cached_property
+    def highest(self) -> float:
+        """A bound on the eigenvalues of M⁻¹(−H), beyond which Chebyshev's iteration diverges."""
+        modes, mirrors = self.modes, self.pairs.mirrors
+        within, between = (
+            ((abs(k) + self.zero_curvature) ** -0.5).astype(np.float32)
+            for k in (modes.stiffness, modes.diagonal)
+        )
+
+        def product(vector: Array) -> Array:
+            scaled = modes.scale(as_contiguous(vector, np.float32), within, between)
+            return -modes.scale(self.hessian(scaled), within, between)
+
+        noise = normal_noise(namespace(mirrors), mirrors.shape, 0, dtype=np.float32)
+        return max(1.0, highest_eigenvalue(product, noise - noise.take(mirrors)))
+
     def inverse(self, shift: float, within: Array, between: Array) -> Callable[[Array], Array]:
         """Roughly (shift − H)⁻¹ over all pairs, for M⁻¹ given as `within` and `between` (n, n).
 
         Among the near pairs it takes a fixed number of steps of Chebyshev's iteration. Their
         number is odd, which makes the operator positive whatever the Hessian is.
         """
-        pairs, (low, high) = self.pairs, NEWTON.near_spectrum
+        # So many steps serve the eigenvalues from `low` up. Lower ones only cost products.
+        pairs, high, low = self.pairs, self.highest, self.highest * (2 / NEWTON.near_degree) ** 2
         places, live = pairs.places, pairs.is_pair
         scale = partial(self.modes.scale, within=within, between=pairs.gather(between))
         centre, radius = (high + low) / 2, (high - low) / 2

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 class Sweeps:
     """For the block Jacobi sweeps."""
 
-    # Up to this many orbitals are one block, since splitting so few saves nothing.
-    single_block: int = 32
     # A block of this size holds an orbital's strongly coupled partners, and still fits in cache.
     block_size: int = 20
     # A second sweep uses a block that is already gathered. A third gains less than new blocks do.
@@ -41,9 +39,8 @@ class Newton:
     good_ratio: float = 0.6
     shrink: float = 0.3
     grow: float = 2.5
-    # A step that is longer than `long_step` and has a lower ρ than this has left a curved valley,
-    # and gets a second-order correction.
-    correction_ratio: float = 0.5
+    # A poor step that is longer than this has left a curved valley, and gets a correction. Over a
+    # shorter one, L is quadratic.
     long_step: float = 0.02
     # The conjugate gradients reduce the residual by this factor at least.
     loosest_solve: float = 0.1
@@ -63,9 +60,7 @@ class Newton:
     secant_angle: float = 0.05
     # The near model is left after a stalled step that is this short.
     short_step: float = 1e-3
-    # A model is kept until the orbitals have turned by this much. The near model is approximate
-    # anyway, and so is kept for longer.
-    model_drift: float = 3e-3
+    # The near model is approximate anyway, and so is kept until the orbitals have turned this far.
     near_model_drift: float = 3e-2
     # A gradient is computed to this share of the last one's size, and at least this well.
     relative_error: float = 3e-3
@@ -91,16 +86,13 @@ class Newton:
     escape_angles: tuple[float, ...] = (0.4, 0.1, 0.025, 0.005)
     # The chance that the stability test passes a saddle whose curvature is above the threshold.
     miss: float = 1e-3
-    # The stability test is preconditioned by this many steps of Chebyshev's iteration on the near
-    # model, for eigenvalues of M⁻¹(−H) in this range. A few that lie outside it only cost products.
+    # Screened products with the whole Hessian are preconditioned by this odd number of steps of
+    # Chebyshev's iteration on the near model. Without them, twice as many are needed, or far more.
     near_degree: int = 9
-    near_spectrum: tuple[float, float] = (0.15, 3.0)
     # A screened product with the whole Hessian is good to this share, in the preconditioner's norm.
     product_error: float = 1e-2
-    # An orbital that a step would turn by more than this gets a block solved outright, but only
-    # this many times, after which plain steps guarantee the convergence.
+    # An orbital that a step would turn by more than this gets a block solved outright.
     troubled_angle: float = 0.1
-    most_block_solves: int = 6
 
 
 @dataclass(frozen=True)
@@ -120,8 +112,6 @@ class Search:
     # A pair alone has one maximum. In a larger set than this, random starts rarely find the best.
     smallest_set: int = 3
     largest_set: int = 18
-    # The starts of a set serve one within it that is smaller by no more than this.
-    nested: int = 2
     # With no more operators than this, as for Boys and NDL, large blocks are cheap. Those methods
     # bend double bonds, which this level links around a ring, in sets of up to this size.
     few_operators: int = 5
@@ -129,14 +119,10 @@ class Search:
     largest_conjugated: int = 48
     # A pair whose D is below this many times the resolution of L counts as not determined by L.
     flat_pair: float = 10.0
-    # The narrow and the wide block hold up to this many orbitals beside the set. A large job pays
-    # for each pair's elements. An orbital below this share of the strongest coupling is left out.
+    # The narrow and the wide block hold up to this many orbitals beside the set. A conjugated set
+    # has a single block, and so has a set in a large job, which pays for each pair's elements.
     surroundings: tuple[int, int] = (8, 18)
-    surroundings_if_pinned: tuple[int, int] = (8, 32)
-    surroundings_if_few: tuple[int, int] = (10, 34)
-    surroundings_if_conjugated: tuple[int, int] = (30, 30)
-    surroundings_in_large_set: tuple[int, int] = (10, 10)
-    weakest: float = 1e-3
+    surroundings_if_conjugated: int = 30
     # This many of the narrow block's best ends are among the starts of the wide one.
     carried: int = 8
     # In a large job, a set is searched if each of its orbitals has another within one of these
@@ -147,11 +133,9 @@ class Search:
     orbitals_a_set: int = 50
     # Maxima of a d shell differ by 1e-4 in L, so the blocks' elements must be this good.
     accuracy: float = 1e-5
-    # The sweeps' time grows with the operators. Beyond the first number, the strongest steer them.
-    # For x² these are up to the second number of principal components, as many as it takes to leave
-    # out no more of L than `left_out` times its resolution.
-    operators: tuple[int, int] = (32, 96)
-    left_out: float = 100.0
+    # The sweeps' time grows with the operators, so no more than this many steer them. These are
+    # the strongest, or for x² the principal components.
+    operators: int = 96
     # Each factor of over-relaxation, and its sweeps. Plain sweeps make the large rotations first,
     # and settle the stiff modes last.
     relaxations: tuple[tuple[float, int], ...] = ((1.0, 4), (1.5, 8), (1.85, 50), (1.0, 4))

@@ -46,7 +46,7 @@ class Modes:
     diagonal: Array
 
     @classmethod
-    def of_all_pairs(cls, point: Point, dtype: Any, batch: int) -> "Modes":
+    def of_all_pairs(cls, point: Point, batch: int) -> "Modes":
         groups, distances = _groups(point), point.distances
         members, m = groups.members, groups.members.shape[1]
         size = max(1, batch // (8 * point.block_width * m * m))
@@ -54,7 +54,7 @@ class Modes:
         blocks = np.concatenate([_column_blocks(point, part) for part in parts])
         coupling = point.coupling()
         diagonal = _diagonal(distances, None if coupling is None else 4 * coupling)
-        return cls._of(point, groups, blocks, AllPairs(point.n), diagonal, dtype)
+        return cls._of(point, groups, blocks, AllPairs(point.n), diagonal, np.float64)
 
     @classmethod
     def of_near_pairs(cls, point: Point, pairs: NearPairs, hessian: Array) -> "Modes":

@@ -24,12 +24,13 @@ def check_stability(walk: Walk) -> tuple[bool, Point | None]:
     """
     state = walk.state
     state.progress("stability", "testing the Hessian")
+    walk.secants.clear()
     with state.timed("stability"):
-        model, near = walk.exact_model()
+        model = walk.whole_model()
     tolerance = walk.zero_curvature
     for attempt in range(6):
         with state.timed("stability"):
-            found = model.test(tolerance, walk.settings.seed, state.steps, attempt, near=near)
+            found = model.test(tolerance, walk.settings.seed, state.steps, attempt)
         if found.indefinite is None:
             return found.solved, None
         direction = found.indefinite / float(found.indefinite.max())

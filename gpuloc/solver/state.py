@@ -10,6 +10,7 @@ from operator import attrgetter
 
 from gpuloc.device import Array
 from gpuloc.operators import Point
+from gpuloc.operators.near import SLOTS
 from gpuloc.result import Step
 from gpuloc.solver.parameters import NEWTON
 
@@ -18,10 +19,11 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of `localize`, and two that the plan adds.
+    """The options of `localize`, and three that the plan adds.
 
     Attributes:
         search: whether a leading start searches its soft subspaces for higher maxima.
+        neighbours: how many orbitals the near model couples to each, itself included.
         batch: the bytes for one batch of blocks.
     """
 
@@ -31,6 +33,7 @@ class Settings:
     seed: int = 0
     solver: str = "tournament"
     search: bool = False
+    neighbours: int = SLOTS
     batch: int = 32_000_000
 
     @property

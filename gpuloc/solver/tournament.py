@@ -54,9 +54,7 @@ def tournament_pass(point: Point, batch: int) -> tuple[Array, float]:
         The new rotation, and the mean share of an orbital that was replaced.
     """
     xp, n, size = point.xp, point.n, SWEEPS.block_size
-    lists = (
-        [list(range(n))] if n <= SWEEPS.single_block else pack(cluster(_urgency(point), size), size)
-    )
+    lists = [list(range(n))] if n <= size else pack(cluster(_urgency(point), size), size)
     rows, kept = as_contiguous(point.rotation.T, copy=True), []
     for groups in batches(xp, lists, point.block_width, batch):
         turn = _sweep_blocks(point, groups, _precision(point))

@@ -32,7 +32,7 @@ class TrustRegion:
     def __init__(self, walk: Walk, solve_block: Solve) -> None:
         self.walk, self.predicted = walk, math.inf
         self._solve_block = solve_block
-        self._block_solves = NEWTON.most_block_solves if walk.near else 0
+        self._blocks_help = walk.near
 
     def step(self) -> None:
         """Propose a step, try it, and keep it if it raises L."""
@@ -53,15 +53,13 @@ class TrustRegion:
         if size <= 30 * early * walk.tolerance:
             # A step that may well converge gets a gradient that can show it.
             error = 0.0
-        troubled = angle > NEWTON.troubled_angle and self._block_solves
+        troubled = angle > NEWTON.troubled_angle and self._blocks_help
         if troubled and self._solve_blocks(proposal.step, error):
             return
         point.release()
         trial, actual = try_step(walk, model, proposal, error)
         logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
-        if walk.near and (
-            angle <= NEWTON.long_step or actual > NEWTON.correction_ratio * predicted
-        ):
+        if walk.near and (angle <= NEWTON.long_step or actual > NEWTON.poor_ratio * predicted):
             walk.secants.add(proposal.step, point.gradient, trial.gradient)
         # The slope along such a step is about the tolerance, which the near model can't resolve.
         # While the gradient is far above that, the step only swung along a flat mode.
@@ -121,10 +119,10 @@ class TrustRegion:
         for members, turn in turns:
             rotation[:, members] = rotation[:, members] @ turn
         trial = walk.at(rotation, error)
-        self._block_solves -= 1
         # Early values are so rough that they hide the gain of a core shell's rotation.
-        if direct_increase(point, trial) <= -max(point.value_roundoff, trial.value_roundoff):
-            self._block_solves = 0
+        gain, noise = direct_increase(point, trial), max(point.value_roundoff, trial.value_roundoff)
+        self._blocks_help = gain + noise > walk.resolution
+        if gain <= -noise:
             return False
         walk.accept(trial, "newton")
         return True
@@ -141,7 +139,7 @@ def try_step(
     trial = walk.moved(walk.point, proposal.step, error)
     actual = increase(walk.point, trial, proposal.step)
     for _ in range(2 if proposal.angle > NEWTON.long_step else 0):
-        if actual > NEWTON.correction_ratio * proposal.predicted:
+        if actual > NEWTON.poor_ratio * proposal.predicted:
             break
         with walk.state.timed("hessian"):
             mending = model.relax(trial.gradient, proposal.angle)

@@ -3,14 +3,11 @@
 import logging
 import math
 
-import numpy as np
-
 from gpuloc.device import Array
 from gpuloc.linalg import inner
 from gpuloc.operators import Operators, Point
 from gpuloc.solver.model import Model, NearModel, WholeModel
 from gpuloc.solver.parameters import NEWTON
-from gpuloc.solver.preconditioner import Modes
 from gpuloc.solver.rotations import orthogonalized, retract
 from gpuloc.solver.secants import Secants
 from gpuloc.solver.state import OptimizerState, Settings
@@ -50,8 +47,9 @@ class Walk:
         self.screened = self.near = point.large or operators.expensive_gradient
         self.stalled, self.last_angle = False, math.inf
         self.secants = Secants(NEWTON.secants)
-        self._model: Model | None = None
-        # The angle by which the orbitals have turned since the model was made.
+        self._near: NearModel | None = None
+        self._whole: WholeModel | None = None
+        # The angle by which the orbitals have turned since the near model was made.
         self._drift = 0.0
 
     @property
@@ -72,7 +70,7 @@ class Walk:
 
     @property
     def zero_curvature(self) -> float:
-        least = NEWTON.zero_curvature_single if self.near else NEWTON.zero_curvature
+        least = NEWTON.zero_curvature_single if self.screened else NEWTON.zero_curvature
         return max(least * self.unit, self.point.roundoff, 1e-300)
 
     @property
@@ -117,48 +115,38 @@ class Walk:
         self.point.release()
         self.point, self.last_angle = point, angle
         self._drift += angle
-        allowed = NEWTON.near_model_drift if self.near else NEWTON.model_drift
+        self._whole = None
         # After a stall, a new near model would have the same faults, which the secants mend.
-        if self._drift > allowed or (self.stalled and not self.near):
-            self._model = None
+        if self._drift > NEWTON.near_model_drift:
+            self._near = None
         self.state.step(phase, point)
 
     def model(self) -> Model:
-        """The model for the next step. It is made anew only after the orbitals have turned."""
-        if self._model is None:
-            point, batch, zero = self.point, self.settings.batch, self.zero_curvature
-            with self.state.timed("hessian"):
-                if self.near:
-                    self._model = NearModel.at(point, zero, batch)
-                else:
-                    modes = Modes.of_all_pairs(point, np.float64, batch)
-                    self._model = WholeModel.at(point, modes, zero, self.screened)
-            self._drift = 0.0
-        return self._model
+        """The model for the next step."""
+        with self.state.timed("hessian"):
+            return self.near_model() if self.near else self.whole_model()
+
+    def near_model(self) -> NearModel:
+        """The Hessian among near pairs. It is made anew only after the orbitals have turned."""
+        if self._near is None:
+            sizes = self.settings.neighbours, self.settings.batch
+            self._near, self._drift = NearModel.at(self.point, self.zero_curvature, *sizes), 0.0
+        return self._near
+
+    def whole_model(self) -> WholeModel:
+        """This very point's whole Hessian."""
+        if self._whole is None and self.screened:
+            self._whole = WholeModel.screened(self.point, self.near_model())
+        elif self._whole is None:
+            self._whole = WholeModel.exact(self.point, self.zero_curvature, self.settings.batch)
+        return self._whole
 
     def use_whole_hessian(self) -> None:
         """Leave the near model, whose error has come to matter for some nearly flat mode."""
         if self.near:
             logger.debug("the steps go on with the whole Hessian")
-            self.near, self._model = False, None
+            self.near = False
             self.secants.clear()
-
-    def exact_model(self) -> tuple[WholeModel, NearModel | None]:
-        """This very point's whole Hessian, and the near model if one is in use.
-
-        An earlier point's near model or modes will do as the preconditioner.
-        """
-        self.secants.clear()
-        model = self.model()
-        if isinstance(model, WholeModel) and not self._drift:
-            return model, None
-        modes, near = model.modes, model if isinstance(model, NearModel) else None
-        if near is not None:
-            modes = modes.widened(near.pairs, self.point.distances)
-        # Two Hessians at once would double the peak memory.
-        self._model = None
-        del model
-        return WholeModel.at(self.point, modes, self.zero_curvature, self.screened), near
 
     def _orthogonality(self, error: float) -> float:
         """How nearly orthogonal a rotation must be for a gradient that is good to `error`."""

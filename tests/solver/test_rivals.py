@@ -116,7 +116,7 @@ def test_the_compiled_sweeps_end_where_numpys_do(power, sign, monkeypatch):
     tensor += tensor.transpose(1, 0, 2) + np.eye(7)[:, :, None] * random.uniform(1, 2, (7, 1, 5))
     starts = np.array([np.linalg.qr(np.eye(7) + 0.02 * k * tensor[..., 0])[0] for k in range(16)])
     h = HFunction.power(power) if sign > 0 else HFunction.power(power).negated()
-    sizes = {"mixed": 7, "inner": 5, "resolution": 1e-6}
+    sizes = {"mixed": 7, "inner": 5}
     compiled = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
     monkeypatch.setattr(compiler, "host_library", lambda _: None)
     plain = restart(tensor, starts, h, SEARCH.relaxations, **sizes)
@@ -135,7 +135,7 @@ def test_the_sweeps_stay_at_a_maximum_that_many_weak_operators_hold():
     turn = gpuloc.localize_operators(tensor).rotation
     tensor = (turn.T @ tensor @ turn).transpose(1, 2, 0)
     starts, h = np.tile(np.eye(m), (STARTS, 1, 1)), HFunction.power(2)
-    ends = restart(tensor, starts, h, SEARCH.relaxations, mixed=4, inner=m, resolution=1e-6)
+    ends = restart(tensor, starts, h, SEARCH.relaxations, mixed=4, inner=m)
     assert abs(ends.gains).max() < 1e-6 and ends.at_rest.all()
 
 

@@ -48,21 +48,19 @@ def restart(
     *,
     mixed: int,
     inner: int,
-    resolution: float,
 ) -> Ends:
     """Climb from each of `starts` (STARTS, m, m), for the operators `tensor` (m, m, F).
 
     Args:
         mixed: the starts mix this many leading orbitals, and turn the others only slightly.
         inner: orbitals past this many only relax against those, and not among themselves.
-        resolution: the least difference in L that matters.
     """
     xp, m = namespace(tensor), len(tensor)
     tensor = xp.ascontiguousarray(tensor)
     compiled = h.monomial and compiler.compiled_for_cpu("solver/multistart/restarts", tensor)
     factors = np.array([factor for factor, count in plan for _ in range(count)], np.float32)
     sweeps = _compiled_sweeps if compiled else _array_sweeps
-    steering = _components(tensor, mixed, resolution) if h.exponent == 2 else _strongest(tensor, h)
+    steering = _components(tensor, mixed) if h.exponent == 2 else _strongest(tensor, h)
     rotations, motion = sweeps(steering, xp.asarray(starts), h, factors, inner)
     # The sweeps only steer. The ends are ranked in float64, with all the operators.
     rotations = polish(rotations, 2)
@@ -80,23 +78,22 @@ def _strongest(tensor: Array, h: Objective) -> Array:
     """The operators that steer the sweeps most."""
     slope = h.slope(tensor.diagonal(0, 0, 1).T)
     weights = (abs(slope - slope.mean(0)) * abs(tensor).sum(1)).sum(0)
-    return tensor.take(namespace(tensor).argsort(-weights)[: SEARCH.operators[0]], axis=2)
+    return tensor.take(namespace(tensor).argsort(-weights)[: SEARCH.operators], axis=2)
 
 
-def _components(tensor: np.ndarray, mixed: int, resolution: float) -> np.ndarray:
+def _components(tensor: np.ndarray, mixed: int) -> np.ndarray:
     """For h = x², whose operators may be shifted and mixed, fewer that have the same maxima.
 
     L depends on the diagonal elements alone. At any start, those are combinations of the present
     ones and of the elements among the `mixed` orbitals, so their principal components will do.
     """
-    (m, _, width), (fewest, most) = tensor.shape, SEARCH.operators
+    m, _, width = tensor.shape
     tensor = tensor - np.eye(m)[:, :, None] * tensor[0, 0]
-    if width <= fewest:
+    if width <= SEARCH.operators:
         return tensor
     rows = np.concatenate([tensor.diagonal().T, 2 * tensor[np.triu_indices(mixed, 1)]])
-    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
-    needed = int((np.cumsum(sizes[::-1] ** 2) > SEARCH.left_out * resolution).sum())
-    return np.asarray(tensor @ axes[: min(most, max(1, needed))].T)
+    axes = np.linalg.svd(rows, full_matrices=False)[2]
+    return np.asarray(tensor @ axes[: SEARCH.operators].T)
 
 
 def _turned(tensor: Array, starts: Array) -> Array:

@@ -101,7 +101,7 @@ class SubspaceSearch:
         sets = soft_sets(links, flat)
         sets = tight_sets(links, sets) if large else sets
         sets = [own for own in sets if self._changed is None or self._changed.intersection(own)]
-        if not large and not self._rounds and _few_operators(point):
+        if not large and not self._rounds and point.diagonals.shape[1] <= SEARCH.few_operators:
             sets += conjugated_sets(links, flat)
         self.due, self._rounds = False, self._rounds + 1
         higher, changed = [], set[int]()
@@ -140,7 +140,7 @@ class SubspaceSearch:
     ) -> Iterator[_Block]:
         if not sets:
             return
-        tiers = [[own, *surroundings(links, own, _counts(point, own, sets, large))] for own in sets]
+        tiers = [[own, *surroundings(links, own, _counts(own, large))] for own in sets]
         used = np.unique([i for parts in tiers for part in parts for i in part])
         keys, signs = np.zeros((2, point.n))
         keys[used], signs[used] = self.order_and_sign(
@@ -173,26 +173,17 @@ def _turned(
     return as_contiguous(rows.T)
 
 
-def _few_operators(point: Point) -> bool:
-    return bool(point.diagonals.shape[1] <= SEARCH.few_operators)
-
-
 def _pinned(members: list[int], sets: list[list[int]]) -> bool:
     """Whether a set outnumbers a narrow block's other orbitals, and lies in no larger set."""
     return len(members) > SEARCH.surroundings[0] and not any({*members} < {*own} for own in sets)
 
 
-def _counts(
-    point: Point, members: list[int], sets: list[list[int]], large: bool
-) -> tuple[int, int]:
+def _counts(members: list[int], large: bool) -> tuple[int, int]:
     """How many other orbitals a set's narrow and wide blocks may hold."""
-    if large:
-        return SEARCH.surroundings_in_large_set
     if len(members) > SEARCH.largest_set:
-        return SEARCH.surroundings_if_conjugated
-    if _few_operators(point):
-        return SEARCH.surroundings_if_few
-    return SEARCH.surroundings_if_pinned if _pinned(members, sets) else SEARCH.surroundings
+        return SEARCH.surroundings_if_conjugated, SEARCH.surroundings_if_conjugated
+    narrow, wide = SEARCH.surroundings
+    return narrow, narrow if large else wide
 
 
 def _explore(block: _Block, h: Objective, resolution: float, draw: int) -> Ends:
@@ -204,7 +195,7 @@ def _explore(block: _Block, h: Objective, resolution: float, draw: int) -> Ends:
     """
     size, m = block.size, block.narrow
     plan = SEARCH.wide_relaxations if size > SEARCH.largest_set else SEARCH.relaxations
-    climb = partial(restart, h=h, mixed=size, resolution=resolution)
+    climb = partial(restart, h=h, mixed=size)
     inner = m if size <= SEARCH.largest_set else size
     ends = climb(block.tensor[:m, :m], _starts(size, m, 2 * draw), plan=plan, inner=inner)
     differing = np.asarray(_differing(ends, SEARCH.flat_pair * resolution).any(1))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from gpuloc.device import Array
-from gpuloc.solver.model import NearModel
 from gpuloc.solver.multistart.rivals import SubspaceSearch
 from gpuloc.solver.multistart.subspaces import Links
 from gpuloc.solver.parameters import SEARCH
@@ -22,11 +21,8 @@ def search_is_due(walk: Walk, search: SubspaceSearch) -> bool:
 
 def survey(walk: Walk, search: SubspaceSearch) -> Array | None:
     """Make one round of `search`. Returns the rotation to a higher maximum, if it finds one."""
-    model = walk.model() if walk.near else None
     with walk.state.timed("search"):
-        if walk.screened and not isinstance(model, NearModel):
-            model = NearModel.at(walk.point, walk.zero_curvature, walk.settings.batch)
-        links = Links.of(walk.point, model if isinstance(model, NearModel) else None)
+        links = Links.of(walk.point, walk.near_model() if walk.screened else None)
         return search.round(walk.point, links, walk.resolution, walk.screened)
 
 

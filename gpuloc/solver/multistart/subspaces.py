@@ -88,12 +88,8 @@ def soft_sets(links: Links, flat: float) -> list[list[int]]:
     """
     softness = _softness(links, flat)
     found = (own for level in SEARCH.levels for own in _linked(links, softness > level))
-    kept: list[set[int]] = []
-    for own in sorted(map(set, found), key=len, reverse=True):
-        served = any(own <= other and len(other - own) <= SEARCH.nested for other in kept)
-        if len(own) <= SEARCH.largest_set and not served:
-            kept.append(own)
-    return [sorted(own) for own in kept]
+    distinct = dict.fromkeys(tuple(own) for own in found if len(own) <= SEARCH.largest_set)
+    return sorted(map(list, distinct), key=len, reverse=True)
 
 
 def conjugated_sets(links: Links, flat: float) -> list[list[int]]:
@@ -148,5 +144,5 @@ def surroundings(links: Links, members: list[int], counts: tuple[int, int]) -> l
     order = np.argsort(-scores)
     # Where a count would part orbitals that symmetry makes alike, all of them are left out.
     limits = [1.02 * scores[order[min(n - 1, count)]] for count in counts]
-    near, all_ = (int((scores > max(x, SEARCH.weakest * scores.max())).sum()) for x in limits)
+    near, all_ = (int((scores > limit).sum()) for limit in limits)
     return [order[:near].tolist(), order[near:all_].tolist()]
