@@ -39,8 +39,7 @@ class Newton:
     good_ratio: float = 0.6
     shrink: float = 0.3
     grow: float = 2.5
-    # A poor step that is longer than this has left a curved valley, and gets a correction. Over a
-    # shorter one, L is quadratic.
+    # A poor step that is longer than this has left a curved valley, and gets a correction.
     long_step: float = 0.02
     # The conjugate gradients reduce the residual by this factor at least.
     loosest_solve: float = 0.1
@@ -52,12 +51,6 @@ class Newton:
     expensive_products: int = 3
     # A step that doesn't cut the gradient by this factor has stalled.
     stall: float = 0.5
-    # A step of the near model has not stalled if it cuts the predicted increase by this factor.
-    near_stall: float = 0.25
-    # This many steps correct the near model, once they are so short that L is quadratic. Without
-    # them, PM on a protein ends up needing the whole Hessian. Each holds two (n, n) arrays.
-    secants: int = 3
-    secant_angle: float = 0.05
     # The near model is left after a stalled step that is this short.
     short_step: float = 1e-3
     # The near model is approximate anyway, and so is kept until the orbitals have turned this far.

@@ -24,7 +24,6 @@ def check_stability(walk: Walk) -> tuple[bool, Point | None]:
     """
     state = walk.state
     state.progress("stability", "testing the Hessian")
-    walk.secants.clear()
     with state.timed("stability"):
         model = walk.whole_model()
     tolerance = walk.zero_curvature

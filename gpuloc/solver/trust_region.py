@@ -7,7 +7,6 @@ truncated conjugate gradients, and its region bounds the largest angle.
 
 import logging
 import math
-from functools import partial
 
 from gpuloc.device import Array
 from gpuloc.operators import Point
@@ -45,9 +44,6 @@ class TrustRegion:
         model = walk.model()
         proposal = self._propose(model)
         angle, predicted = proposal.angle, proposal.predicted
-        # The near model's steps cut the gradient unevenly, so a much smaller gain left to make also
-        # counts as progress. Without this, a protein falls back on the whole Hessian too soon.
-        gaining = walk.near and 0 < predicted < NEWTON.near_stall * self.predicted < math.inf
         self.predicted = predicted
         early = NEWTON.early_final_error if walk.operators.expensive_gradient else 1
         if size <= 30 * early * walk.tolerance:
@@ -64,19 +60,18 @@ class TrustRegion:
         # The slope along such a step is about the tolerance, which the near model can't resolve.
         # While the gradient is far above that, the step only swung along a flat mode.
         slight = predicted < 30 * walk.tolerance * angle and size < 300 * walk.tolerance
-        if slight and not gaining and trial.gradient_norm > NEWTON.stall * size:
+        if slight and trial.gradient_norm > NEWTON.stall * size:
             walk.use_whole_hessian()
         # Where the increase is lost in the rounding of L, the gradient alone judges the step.
         unresolved = abs(predicted) <= 10 * max(point.roundoff, point.error) * angle
         if unresolved and trial.gradient_norm < size:
-            walk.accept(trial, "newton", angle, gaining)
+            walk.accept(trial, "newton", angle)
             return
         self._resize(proposal, actual)
         if actual > 0:
-            walk.accept(trial, "newton", angle, gaining)
+            walk.accept(trial, "newton", angle)
         else:
             walk.stalled = True
-            walk.secants.clear()
             walk.state.step("newton", point)
         if walk.stalled and angle < NEWTON.short_step:
             walk.use_whole_hessian()
@@ -91,8 +86,7 @@ class TrustRegion:
         largest = max(share * size, 0.3 * walk.tolerance)
         propose = model.propose_past_flat_modes if walk.near or walk.stalled else model.propose
         with walk.state.timed("hessian"):
-            solve = partial(propose, radius=walk.state.radius, relative=relative, largest=largest)
-            return walk.secants.propose(solve, walk.point.gradient)
+            return propose(walk.point.gradient, walk.state.radius, relative, largest)
 
     def _resize(self, proposal: Proposal, actual: float) -> None:
         state, angle = self.walk.state, proposal.angle

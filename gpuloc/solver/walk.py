@@ -9,7 +9,6 @@ from gpuloc.operators import Operators, Point
 from gpuloc.solver.model import Model, NearModel, WholeModel
 from gpuloc.solver.parameters import NEWTON
 from gpuloc.solver.rotations import orthogonalized, retract
-from gpuloc.solver.secants import Secants
 from gpuloc.solver.state import OptimizerState, Settings
 
 logger = logging.getLogger(__name__)
@@ -36,7 +35,6 @@ class Walk:
         near: whether the steps come from the near model. A screened walk uses it for as long as
             its steps converge, and the whole Hessian after that.
         stalled: whether the last step failed to halve the gradient.
-        secants: the last steps' corrections to the near model.
         last_angle: the largest angle of the last step, or infinity if it was no Newton step.
     """
 
@@ -46,7 +44,6 @@ class Walk:
         self.operators, self.point, self.settings, self.state = operators, point, settings, state
         self.screened = self.near = point.large or operators.expensive_gradient
         self.stalled, self.last_angle = False, math.inf
-        self.secants = Secants(NEWTON.secants)
         self._near: NearModel | None = None
         self._whole: WholeModel | None = None
         # The angle by which the orbitals have turned since the near model was made.
@@ -105,18 +102,13 @@ class Walk:
             rotation = orthogonalized(self.point.rotation, self._orthogonality(error))
         self.point = self.at(rotation, error)
 
-    def accept(
-        self, point: Point, phase: str, angle: float = math.inf, gaining: bool = False
-    ) -> None:
-        """Make `point` the current one. With `gaining`, it is no stall whatever its gradient."""
-        self.stalled = not gaining and point.gradient_norm > NEWTON.stall * self.point.gradient_norm
-        if angle > NEWTON.secant_angle:
-            self.secants.clear()
+    def accept(self, point: Point, phase: str, angle: float = math.inf) -> None:
+        """Make `point` the current one. `angle` is the largest of a Newton step that led to it."""
+        self.stalled = point.gradient_norm > NEWTON.stall * self.point.gradient_norm
         self.point.release()
         self.point, self.last_angle = point, angle
         self._drift += angle
         self._whole = None
-        # After a stall, a new near model would have the same faults, which the secants mend.
         if self._drift > NEWTON.near_model_drift:
             self._near = None
         self.state.step(phase, point)
@@ -146,7 +138,6 @@ class Walk:
         if self.near:
             logger.debug("the steps go on with the whole Hessian")
             self.near = False
-            self.secants.clear()
 
     def _orthogonality(self, error: float) -> float:
         """How nearly orthogonal a rotation must be for a gradient that is good to `error`."""
