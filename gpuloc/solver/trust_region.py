@@ -55,8 +55,6 @@ class TrustRegion:
         point.release()
         trial, actual = try_step(walk, model, proposal, error)
         logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
-        if walk.near and (angle <= NEWTON.long_step or actual > NEWTON.poor_ratio * predicted):
-            walk.secants.add(proposal.step, point.gradient, trial.gradient)
         # The slope along such a step is about the tolerance, which the near model can't resolve.
         # While the gradient is far above that, the step only swung along a flat mode.
         slight = predicted < 30 * walk.tolerance * angle and size < 300 * walk.tolerance
