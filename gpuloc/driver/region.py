@@ -13,7 +13,7 @@ from gpuloc.driver.basis import LocalBasis, are_local
 from gpuloc.driver.checks import atom_index
 from gpuloc.driver.optimize import with_smaller_batches
 from gpuloc.driver.options import Options
-from gpuloc.driver.ordering import Ordering
+from gpuloc.driver.ordering import Ordering, populations, sorted_columns
 from gpuloc.driver.prelocalize import PreLocalizer
 from gpuloc.errors import GpulocWarning, InputError
 from gpuloc.functionals import Job
@@ -22,6 +22,8 @@ from gpuloc.solver import OptimizerState
 
 # An orbital belongs to a region if this much of it lies on the region's atoms.
 _INSIDE = 0.6
+# One with less than this on them is too far away to matter, and stays as the default start made it.
+_REACH = 1e-3
 
 
 def localize_region(
@@ -64,15 +66,32 @@ def _first_pass(job: Job, weights: np.ndarray, given: bool) -> tuple[Array, Arra
     """The rotation to rough local orbitals, and those of its columns that lie in the region."""
     xp, keep = job.device.xp, given and are_local(job)
     basis = LocalBasis.of(job, None if keep else guess.default_start(job))
-    prelocalizer = PreLocalizer(basis.job)
+    weights = job.device.put(weights[job.shells.atom_order])
     if given:
-        rotation = basis.inward(xp.eye(job.n), keep_order=True)
+        rotation, prelocalizer = basis.inward(xp.eye(job.n), True), PreLocalizer(basis.job)
         rotation = rotation if keep else prelocalizer.improve(rotation)
         rotation = rotation.take(xp.argsort(basis.order), axis=1)
+        shares = prelocalizer.populations(rotation) @ weights
     else:
-        rotation = Ordering(basis.job).arrange(prelocalizer.improve(xp.eye(job.n)))
-    shares = prelocalizer.populations(rotation) @ job.device.put(weights[job.shells.atom_order])
+        rotation, shares = _improved_nearby(basis.job, weights)
+        keys, signs = Ordering(basis.job).order_and_sign(rotation)
+        rotation = sorted_columns(rotation, keys, signs)
+        shares = shares.take(job.device.put(np.argsort(keys)))
     return basis.outward(rotation), xp.flatnonzero(shares > _INSIDE)
+
+
+def _improved_nearby(job: Job, weights: Array) -> tuple[Array, Array]:
+    """The rotation that pre-localizes those of the job's local orbitals that reach the region.
+
+    The second result is each orbital's share in the region after that.
+    """
+    xp, reach = job.device.xp, weights @ abs(populations(job))
+    near = xp.flatnonzero(reach >= reach.max().clip(max=_REACH))
+    prelocalizer = PreLocalizer(job.reordered(near))
+    turn = prelocalizer.improve(xp.eye(len(near)))
+    rotation, shares = xp.eye(job.n), xp.zeros(job.n)
+    rotation[near[:, None], near], shares[near] = turn, prelocalizer.populations(turn) @ weights
+    return rotation, shares
 
 
 def atoms_within(mol: Any, around: Any, radius: float) -> np.ndarray:
