@@ -51,8 +51,8 @@ class Newton:
     expensive_products: int = 3
     # A step that doesn't cut the gradient by this factor has stalled.
     stall: float = 0.5
-    # The near model is left after a stalled step that is this short.
-    short_step: float = 1e-3
+    # The near model can't resolve a slope that is below this many times the tolerance.
+    flat_slope: float = 30.0
     # The near model is approximate anyway, and so is kept until the orbitals have turned this far.
     near_model_drift: float = 3e-2
     # A gradient is computed to this share of the last one's size, and at least this well.

@@ -44,6 +44,9 @@ class TrustRegion:
         model = walk.model()
         proposal = self._propose(model)
         angle, predicted = proposal.angle, proposal.predicted
+        if walk.near and self._near_model_fails(proposal):
+            walk.use_whole_hessian()
+            return
         self.predicted = predicted
         early = NEWTON.early_final_error if walk.operators.expensive_gradient else 1
         if size <= 30 * early * walk.tolerance:
@@ -55,11 +58,6 @@ class TrustRegion:
         point.release()
         trial, actual = try_step(walk, model, proposal, error)
         logger.debug("angle %.1e, increase %.2e of %.2e", angle, actual, predicted)
-        # The slope along such a step is about the tolerance, which the near model can't resolve.
-        # While the gradient is far above that, the step only swung along a flat mode.
-        slight = predicted < 30 * walk.tolerance * angle and size < 300 * walk.tolerance
-        if slight and trial.gradient_norm > NEWTON.stall * size:
-            walk.use_whole_hessian()
         # Where the increase is lost in the rounding of L, the gradient alone judges the step.
         unresolved = abs(predicted) <= 10 * max(point.roundoff, point.error) * angle
         if unresolved and trial.gradient_norm < size:
@@ -71,8 +69,16 @@ class TrustRegion:
         else:
             walk.stalled = True
             walk.state.step("newton", point)
-        if walk.stalled and angle < NEWTON.short_step:
-            walk.use_whole_hessian()
+            if angle < NEWTON.long_step:
+                walk.use_whole_hessian()
+
+    def _near_model_fails(self, proposal: Proposal) -> bool:
+        """Whether the steps make no headway, though L is quadratic over them or almost flat."""
+        walk, angle = self.walk, proposal.angle
+        slow = proposal.predicted > NEWTON.stall * self.predicted
+        flat = proposal.predicted < NEWTON.flat_slope * walk.tolerance * angle
+        stalled = walk.stalled and walk.last_angle < math.inf
+        return stalled and slow and (angle < NEWTON.long_step or flat)
 
     def _propose(self, model: Model) -> Proposal:
         walk, size = self.walk, self.walk.point.gradient_norm
