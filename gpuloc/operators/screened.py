@@ -170,7 +170,8 @@ class ScreenedPoint(Point):
     def closeness(self) -> Array:
         squares = np.square(unpacked(self.orbitals.singles, self.orbitals.shape))
         weights = segment_sums(as_contiguous(squares, float), self.operators.atom_bounds)
-        amplitudes = Panels.of(np.sqrt(weights), precise=False)
+        # Unless each orbital's weights sum to 1, a core orbital is not even close to its own shell.
+        amplitudes = Panels.of(np.sqrt(weights / weights.sum(0)), precise=False)
         return multiply(amplitudes, amplitudes, 1e-3, symmetric=True)
 
     @cached_property
