@@ -53,7 +53,7 @@ class Job:
 
     @property
     def n(self) -> int:
-        return int(self.sorted_coeff.shape[1])
+        return self.orbitals.count
 
     @property
     def nao(self) -> int:

@@ -18,15 +18,23 @@ class SortedOrbitals:
     """
 
     def __init__(self, shells: Shells, coeff: Array, accuracy: float, rough: Array = None) -> None:
-        self.shells, self.coeff, self.accuracy = shells, coeff, accuracy
+        self.shells, self.accuracy, self.count = shells, accuracy, int(coeff.shape[1])
+        self._coeff, self._rough = coeff, rough
         self._exact: Array = None
-        self._rough = rough
+        self._unsorted: Array = None
 
     @classmethod
     def of(cls, shells: Shells, mo_coeff: Array, accuracy: float) -> "SortedOrbitals":
-        """From coefficients in the molecule's order."""
-        put = shells.device.put
-        return cls(shells, put(mo_coeff).take(put(shells.order), axis=0), accuracy)
+        """From coefficients in the molecule's order, which must stay as they are."""
+        made = cls(shells, _in_order_of(shells, mo_coeff), accuracy)
+        made._unsorted = mo_coeff
+        return made
+
+    @property
+    def coeff(self) -> Array:
+        if self._coeff is None:
+            self._coeff = _in_order_of(self.shells, self._unsorted)
+        return self._coeff
 
     def unsorted(self, coeff: Array) -> Array:
         """Sorted coefficients in the molecule's order again, still on the device."""
@@ -49,8 +57,10 @@ class SortedOrbitals:
         return self.overlaps(batch) if self._rough is None else self._rough
 
     def release(self) -> None:
-        """Drop the overlaps."""
+        """Drop what can be made again: the overlaps, and a sorted copy of the caller's matrix."""
         self._exact = self._rough = None
+        if self._unsorted is not None:
+            self._coeff = None
 
     def rotated(self, rotation: Array) -> "SortedOrbitals":
         """The orbitals `coeff @ rotation`, which may be fewer."""
@@ -65,3 +75,8 @@ class SortedOrbitals:
 
     def _overlaps(self, error: float, batch: int) -> Array:
         return moments.overlaps(self.shells, self.shells, self.coeff, error, batch)
+
+
+def _in_order_of(shells: Shells, mo_coeff: Array) -> Array:
+    put = shells.device.put
+    return put(mo_coeff).take(put(shells.order), axis=0)

@@ -148,15 +148,12 @@ class Panels:
     def arrays(self) -> tuple[Array, Array | None, Array | None, Array]:
         return self.singles, self.doubles, self.peaks, self.norms
 
-    def combined(self, other: "Panels", own_factor: float, other_factor: float) -> "Panels":
-        """The sum of these and `other`, each times its factor, with its peaks."""
-        out = aligned_empty(namespace(self.norms), self.singles.shape)
+    def add(self, other: "Panels") -> "Panels":
+        """The sum with `other`, in the memory of these panels, which are used up."""
         assert self.doubles is not None and other.doubles is not None
-        # One chunk at a time keeps NumPy's temporaries in the cache.
-        for part in range(len(out)) if namespace(out) is np else [slice(None)]:
-            np.multiply(self.doubles[part], own_factor, out=out[part])
-            out[part] += other_factor * other.doubles[part]
-        return Panels.of_chunks(self.shape, out, peaks=True)
+        np.add(self.doubles, other.doubles, out=self.doubles)
+        self.singles[...] = 0
+        return Panels.of_chunks(self.shape, self.doubles, self.singles, peaks=True)
 
     def matrix(self) -> Array:
         """The matrix again, in float64."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuloc.device import Array, as_contiguous, diagonal_of, fetch, ordered_map
 from gpuloc.linalg import Panels, maximum, multiply, multiply_to_panels, put_where, segment_sums
-from gpuloc.linalg.panels import unpacked
+from gpuloc.linalg.panels import part_of, unpacked
 from gpuloc.linalg.transpose import with_transpose
 from gpuloc.operators.near import NearPairs
 from gpuloc.operators.objective import HFunction, Objective
@@ -31,6 +31,8 @@ _PRODUCT_ERROR = 0.3
 # The near Hessian has the operators between each orbital and this many of its neighbours, with
 # this relative accuracy.
 _COUPLED, _NEAR_ACCURACY = 32, 1e-2
+# A product with the whole Hessian takes this many columns at a time, which bounds its memory.
+_COLUMNS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +94,10 @@ class Screened:
         if last is None:
             diagonals = self.tiles.elements(orbitals, orbitals, element_error)
         else:
-            middle = change.combined(last.orbitals, 1, 2)
-            diagonals = last.diagonals + self.tiles.elements(change, middle, element_error)
-            del middle
-            orbitals = change.combined(last.orbitals, 1, 1)
+            cross = self.tiles.elements(change, last.orbitals, 0.5 * element_error)
+            square = self.tiles.elements(change, change, element_error)
+            diagonals = last.diagonals + 2 * cross + square
+            del cross, square
         slope = h.slope(diagonals)
         sizes = fetch(
             _potentials(slope, diagonals).max(),
@@ -110,6 +112,7 @@ class Screened:
         else:
             terms = [(change, slope), (last.orbitals, slope - h.slope(last.diagonals))]
             fields = self.tiles.fields(terms, share * allowed, onto=last.fields)
+            orbitals = change.add(last.orbitals)
         lagrangian = multiply(orbitals, fields, _PRODUCT_ERROR * allowed, scale=0.5)
         increments = 0 if last is None else last.increments + 1
         if increments < _MOST_INCREMENTS and allowed < _ROUGH:
@@ -259,23 +262,27 @@ class ScreenedPoint(Point):
 
     def hessian(self, dtype: Any) -> Product:
         self.operators.forget()
-        tiles, orbitals, transpose = self.operators.tiles, self.orbitals, Panels.of(self._rows)
-        slope, curvature = self.slopes, self.h.curvature(self.diagonals)
+        source, rotation = self.operators, Panels.of(self.rotation.T)
+        tiles, slope, curvature = source.tiles, self.slopes, self.h.curvature(self.diagonals)
         shared = Panels.of(with_transpose(self.lagrangian, 1))
         potentials, responses = _potentials(slope, self.diagonals), self._responses
-        self.__dict__.pop("_rows")
+        self.__dict__.pop("_rows", None)
+
+        def columns(step: Array, part: slice, error: "float | Array") -> Array:
+            turn, own = Panels.of(step[:, part]), self.orbitals.columns(part)
+            allowed = error / (potentials[part] + 1e-300)
+            turned = multiply_to_panels(rotation, turn, allowed)
+            turned = multiply_to_panels(source.transpose, turned, allowed, peaks=True)
+            change = tiles.elements(own, turned, 0.5 * error / responses[part])
+            response = 2 * curvature[part] * change
+            fields = tiles.fields([(turned, slope[part]), (own, response)], error)
+            del turned
+            out = multiply(self.orbitals, fields, error)
+            return multiply(shared, turn, error, scale=-1.0, onto=out)
 
         def product(step: Array, error: "float | Array" = 0.0) -> Array:
-            turn = Panels.of(step)
-            allowed = error / (potentials + 1e-300)
-            turned = multiply_to_panels(transpose, turn, allowed, peaks=True)
-            change = tiles.elements(orbitals, turned, 0.5 * error / responses)
-            response = 2 * curvature * change
-            fields = tiles.fields([(turned, slope), (orbitals, response)], error)
-            del turned
-            out = multiply(orbitals, fields, error)
-            return with_transpose(
-                multiply(shared, turn, error, scale=-1.0, onto=out), -1, dtype=dtype
-            )
+            parts = (slice(first, first + _COLUMNS) for first in range(0, self.n, _COLUMNS))
+            out = [columns(step, part, part_of(error, part)) for part in parts]
+            return with_transpose(np.concatenate(out, 1), -1, dtype=dtype)
 
         return product

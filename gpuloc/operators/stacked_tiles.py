@@ -24,6 +24,8 @@ from gpuloc.operators.tiles import (
 _SOURCE = "operators/tiles"
 # The threads of a block, and the segments that it takes. These are also in the kernels' text.
 _THREADS, _SLAB = 256, 64
+# So many columns fill any card, and short launches leave one that drives a display responsive.
+_MOST_COLUMNS = 512
 
 
 def tile_set(tiles: list[Tile], count: int, accuracy: float, batch: int) -> TileSet:
@@ -38,7 +40,7 @@ def tile_set(tiles: list[Tile], count: int, accuracy: float, batch: int) -> Tile
         rough = singles[row : (row := row + len(tile.far_singles))]
         precise = doubles[precise_row : (precise_row := precise_row + len(tile.far_doubles))]
         views.append(replace(tile, far_singles=rough, far_doubles=precise))
-    width = LANES * max(1, batch // (LANES * (4 * row + 8 * precise_row)))
+    width = min(_MOST_COLUMNS, LANES * max(1, batch // (LANES * (4 * row + 8 * precise_row))))
     tables = address_table(views), xp.asarray(np.array(slabs, np.int32))
     return StackedTiles(views, count, accuracy, singles, doubles, *tables, width)
 

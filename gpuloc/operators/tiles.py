@@ -210,8 +210,12 @@ class TileSet:
         if not compiler.available("operators/tiles", first.norms):
             parts = (self._plain_fields(c.matrix(), weights) for c, weights in terms)
             return Panels.of(sum(parts, 0.0 if onto is None else onto.matrix()))
-        singles = aligned_zeros(xp, first.singles.shape, np.float32)
-        doubles = aligned_zeros(xp, singles.shape) if onto is None else onto.doubles
+        if onto is None:
+            singles = aligned_zeros(xp, first.singles.shape, np.float32)
+            doubles = aligned_zeros(xp, singles.shape)
+        else:
+            singles, doubles = onto.singles, onto.doubles
+            singles[...] = 0
         for orbitals, weights in terms if self.tiles else ():
             self._add_fields(orbitals, weights, error, singles, doubles)
         return Panels.of_chunks(first.shape, doubles, singles)

@@ -76,7 +76,9 @@ class TrustRegion:
         """Whether the steps make no headway, though L is quadratic over them or almost flat."""
         walk, angle = self.walk, proposal.angle
         slow = proposal.predicted > NEWTON.stall * self.predicted
-        flat = proposal.predicted < NEWTON.flat_slope * walk.tolerance * angle
+        # While the gradient is far above the tolerance, a long step only swings along a flat mode.
+        slope = max(proposal.predicted / (angle + 1e-300), 0.1 * walk.point.gradient_norm)
+        flat = slope < NEWTON.flat_slope * walk.tolerance
         stalled = walk.stalled and walk.last_angle < math.inf
         return stalled and slow and (angle < NEWTON.long_step or flat)
 
