@@ -73,6 +73,7 @@ def _describe(
         method = saved_method(wfn) or "given"
     else:
         source, method = sources.from_result(localized, minimal, project, contact), wfn.method
+    source, minimal = levels.with_open_cores(source, minimal, skeleton)
     if not project.polarized:
         source.notes.append("at this size the shares come from unpolarized atomic orbitals")
     unrestricted = getattr(wfn, "unrestricted", False)

@@ -14,13 +14,13 @@ the π* of CO is, it only accepts back-donation, and occupation decides.
 Equal metals, or equal ligands, that have the same claim to an electron share it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuloc.analysis.skeleton import Skeleton
-from gpuloc.analysis.sources import Density
+from gpuloc.analysis.sources import Density, Source
 from gpuloc.atoms.minimal import Reference
 
 _TIE = 0.05  # Metals' orbitals this near in occupation share the last electrons evenly.
@@ -29,6 +29,8 @@ _DONOR = (0.25, 0.9)  # The occupations of ligand orbitals that may have given t
 
 # A metal's orbital that is fuller than this is its own, whatever its partner: it makes no bond.
 NONBONDING = 0.85
+# A core orbital that is emptier than this is nearer to a covalent bond's half than to being full.
+_OPEN_CORE = 0.75
 # Below this overlap population a partner is antibonding within its ligands. The lone pair of
 # cyanide has −0.07, a dithiolene's π orbital −0.13, and the π* of CO −0.3.
 _ANTIBONDING = -0.1
@@ -151,6 +153,28 @@ def _has_donor_partner(
     # next to none is left if the orbital holds an uncoupled electron of a diradical.
     is_bond = weights > np.maximum(on_other_metals, 0.1 * n * (1 - n))
     return is_bond & (bonding > _ANTIBONDING * weights)
+
+
+def with_open_cores(
+    source: Source, minimal: Reference, skeleton: Skeleton
+) -> tuple[Source, Reference]:
+    """The two again, with a metal's core s or p shell counted as valence if it makes a bond.
+
+    An actinide's 6p can. To count it as full would take its bond's electrons from the ligands.
+    """
+    opened = np.zeros(len(minimal.core), bool)
+    densities = [d for d in dict.fromkeys(source.densities) if d]
+    rows = minimal.core & skeleton.is_metal[minimal.atoms] & (minimal.l < 2)
+    labels = np.stack([minimal.atoms, minimal.n, minimal.l], axis=1)
+    for label in np.unique(labels[rows], axis=0) if densities else ():
+        shell = (labels == label).all(1)
+        least = (np.linalg.eigvalsh(d.factor[shell] @ d.factor[shell].T)[0] for d in densities)
+        opened[shell] = not any(d.lacks_cores for d in densities) and min(least) < _OPEN_CORE
+    if not opened.any():
+        return source, minimal
+    wider = {d: replace(d, valence=d.valence + int(opened.sum())) for d in densities}
+    alpha, beta = (d and wider[d] for d in source.densities)
+    return replace(source, densities=(alpha, beta)), replace(minimal, core=minimal.core & ~opened)
 
 
 def assign(density: Density, minimal: Reference, skeleton: Skeleton) -> Levels:

@@ -13,6 +13,9 @@ from gpuloc.operators import Dense, Screened
 DENSE_WORK = 3e10
 # The rounding of a tile's factors allows no smaller error in its integrals than this.
 _BEST_ACCURACY = 3e-12
+# A pair of shells is judged by its part in all the orbitals together. In a set of fewer than this,
+# each orbital has more of what is left out, so less may be.
+_MANY = 100
 
 
 def form(job: Job) -> Form | None:
@@ -36,7 +39,7 @@ def form(job: Job) -> Form | None:
     steep = steepness > 1 and needed < accuracy
     potentials = nuclear.Potentials(shells, least=0.01 * needed)
     # A rotation of the orbitals leaves these as they are.
-    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed)
+    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed * min(1.0, n / _MANY))
 
     def scaled(job: Job) -> Array:
         shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))
@@ -64,7 +67,7 @@ def form(job: Job) -> Form | None:
     small = not job.large and work <= DENSE_WORK
     # Tiles can't hold the integrals as accurately as a steep h needs, so that is worth more work.
     worth = steep and work <= 100 * DENSE_WORK
-    if n <= 2 or ((small or worth) and job.budget.fits(whole.memory)):
+    if (small or worth) and job.budget.fits(whole.memory):
         return whole
     stored, building = far_field.bytes_needed(pairs, job.mol.natm, count, batch, accuracy)
     memory = stored + max(building, Screened.bytes_needed(n, count, nao, batch, job.large))

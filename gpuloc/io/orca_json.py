@@ -70,11 +70,13 @@ def _contents(molecule: dict[str, Any]) -> Contents:
     atoms, section = molecule["Atoms"], molecule["MolecularOrbitals"]
     shells, listed = tuple(_shells(atoms)), section["MOs"]
     coeff = _finite([mo["MOCoefficients"] for mo in listed], "MO coefficients", 2)
+    if (unit := section.get("EnergyUnit", "Eh").strip()).lower() not in _HARTREE_PER:
+        raise InputError(f"its EnergyUnit is {unit!r}, and not Eh or eV")
     orbitals = Orbitals(
         _in_molden_order(coeff.T, shells),
         _finite([mo["Occupancy"] for mo in listed], "occupations"),
         _finite([mo["OrbitalEnergy"] for mo in listed], "orbital energies")
-        * _HARTREE_PER[section.get("EnergyUnit", "Eh").lower()],
+        * _HARTREE_PER[unit.lower()],
     )
     sets: tuple[Orbitals, ...] = (orbitals,)
     if molecule.get("HFTyp", "").upper().startswith("U") and orbitals.occ.max() < 1.5:

@@ -33,6 +33,17 @@ def test_a_covalent_bond_goes_to_the_more_electronegative_atom(name, xc):
     assert len({ligand.formal_charge for ligand in found.ligands}) == 1
 
 
+def test_an_outer_core_orbital_that_makes_a_bond_is_not_counted_as_full():
+    """In this excited state of UN₂, uranium's 7s is full and its 6p makes one of the σ bonds."""
+    basis, ecp = {"U": "lanl2dz", "N": "6-31g"}, {"U": "lanl2dz"}
+    mol = gto.M(atom=COMPLEXES["UN2"].atoms, basis=basis, ecp=ecp, symmetry=True, verbose=0)
+    electrons = {"A1g": 10, "A1u": 6, "E1gx": 2, "E1gy": 2, "E1ux": 4, "E1uy": 4}
+    found = analysed(mol.RHF().run(irrep_nelec=electrons))
+    assert any(o.kind == "metal p" for o in found.orbitals)
+    assert found.metals[0].oxidation_state == 6
+    assert [ligand.formal_charge for ligand in found.ligands] == [-3, -3]
+
+
 @pytest.mark.slow
 def test_two_dithiolenes_with_one_pair_between_them_are_radicals():
     found = analysed(solved("Ni(S2C2H2)2"))

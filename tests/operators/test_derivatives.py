@@ -86,7 +86,7 @@ def test_the_near_hessian_of_all_pairs_is_the_whole_hessian(method, charges, h, 
     point = build(method, FUNCTIONS[h], monkeypatch, charges).at(
         expm(antisymmetric(0)), FUNCTIONS[h]
     )
-    model, step = NearModel.at(point, 1e-6, 10**7), antisymmetric(1)
+    model, step = NearModel.at(point, 1e-6, 64, 10**7), antisymmetric(1)
     whole = point.hessian(np.float64)(step)
     near = model.hessian(model.pairs.gather(step).astype(np.float32))
     np.testing.assert_allclose(near, model.pairs.gather(whole), atol=2e-5 * abs(whole).max())

@@ -181,3 +181,23 @@ def test_two_distant_orbitals_mixed_half_and_half_are_a_saddle(method):
     assert stuck.converged and not stuck.stable
     again = gpuloc.localize(mol, mixed, method=method, start="given")
     assert again.stable and again.value == pytest.approx(best.value, abs=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+@pytest.mark.parametrize("storage", ["dense", "screened"])
+def test_a_few_orbitals_of_a_large_molecule_get_as_accurate_integrals(count, storage, monkeypatch):
+    mol, coeff = peptide()
+    monkeypatch.setattr(npl, "DENSE_WORK", np.inf if storage == "dense" else 0)
+    result = gpuloc.localize(mol, coeff[:, -count:])
+    exact = oracle.value(oracle.operators(mol, result.mo_coeff, "npl"))
+    assert result.storage == storage and result.value == pytest.approx(exact, abs=5e-8)
+
+
+def test_the_orbitals_of_a_metals_core_shell_are_near_pairs():
+    """Their rotations are the softest of all, and steps that leave them out crawl."""
+    operators, _ = both_forms("diffuse", "npl")
+    point = operators.at(np.eye(operators.n), HFunction.power(2), 1e-3)
+    on_zinc = np.sort(point.diagonals, axis=1)[:, -1]
+    shell = np.flatnonzero((on_zinc > 150) & (on_zinc < 300))
+    slots = NearPairs.of(point.closeness(), 16).slots[np.ix_(shell, shell)]
+    assert len(shell) == 4 and np.count_nonzero(slots) == 12
