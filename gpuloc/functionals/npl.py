@@ -13,7 +13,7 @@ from gpuloc.operators import Dense, Screened
 DENSE_WORK = 3e10
 # The rounding of a tile's factors allows no smaller error in its integrals than this.
 _BEST_ACCURACY = 3e-12
-# A pair of shells is judged by its part in all the orbitals together. In a set of fewer than this,
+# An integral is judged by its part in all the orbitals together. In a set of fewer than this,
 # each orbital has more of what is left out, so less may be.
 _MANY = 100
 
@@ -34,12 +34,12 @@ def form(job: Job) -> Form | None:
     steepness = max(
         1.0, abs(float(job.h.slope(job.device.put(np.array([largest])))[0])) / (2 * largest)
     )
-    needed = max(accuracy / steepness, np.finfo(float).eps)
+    needed = max(accuracy * min(1.0, n / _MANY) / steepness, np.finfo(float).eps)
     accuracy = max(needed, _BEST_ACCURACY)
     steep = steepness > 1 and needed < accuracy
     potentials = nuclear.Potentials(shells, least=0.01 * needed)
     # A rotation of the orbitals leaves these as they are.
-    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed * min(1.0, n / _MANY))
+    pairs = ShellPairs.of(shells, job.sorted_coeff, batch, needed)
 
     def scaled(job: Job) -> Array:
         shell_of = np.repeat(np.arange(shells.mol.nbas), np.diff(shells.starts))

@@ -61,16 +61,12 @@ class Model:
         Such a mode can swing to the region's edge in every step, before the modes that L depends
         on have moved. A shift that makes the swing cost what the step gained holds it still.
         """
-        best = self.propose(gradient, radius, relative, largest)
-        for _ in range(NEWTON.most_shifts):
-            if best.angle < 0.99 * NEWTON.overshoot * radius or best.predicted <= 0:
-                break
-            shift = best.predicted / best.angle**2
-            shifted = self.propose(gradient, radius, relative, largest, shift)
-            if shifted.predicted < NEWTON.shift_gain * best.predicted:
-                break
-            best = shifted
-        return best
+        plain = self.propose(gradient, radius, relative, largest)
+        if plain.angle < 0.99 * NEWTON.overshoot * radius or plain.predicted <= 0:
+            return plain
+        shift = plain.predicted / plain.angle**2
+        shifted = self.propose(gradient, radius, relative, largest, shift)
+        return shifted if shifted.predicted > NEWTON.shift_gain * plain.predicted else plain
 
     def propose(
         self, gradient: Array, radius: float, relative: float, largest: float, shift: float = 0.0

@@ -30,9 +30,8 @@ class Newton:
     largest_radius: float = 0.5
     # The conjugate gradients stop once some angle is this many times the radius.
     overshoot: float = 1.5
-    # A step that stopped there is solved again with a shift, up to this many times, for as long as
-    # that multiplies its predicted increase by this much. Without it, a ferrocene never converges.
-    most_shifts: int = 3
+    # A step that stopped there is solved again with a shift, and that one is taken if it predicts
+    # this many times the increase. Without it, a ferrocene never converges.
     shift_gain: float = 1.5
     # The radius shrinks below the first ρ and grows above the second, by these factors.
     poor_ratio: float = 0.25

@@ -193,11 +193,10 @@ def test_a_few_orbitals_of_a_large_molecule_get_as_accurate_integrals(count, sto
     assert result.storage == storage and result.value == pytest.approx(exact, abs=5e-8)
 
 
-def test_the_orbitals_of_a_metals_core_shell_are_near_pairs():
+def test_the_orbitals_of_a_metals_core_are_as_close_as_any_can_be():
     """Their rotations are the softest of all, and steps that leave them out crawl."""
     operators, _ = both_forms("diffuse", "npl")
     point = operators.at(np.eye(operators.n), HFunction.power(2), 1e-3)
-    on_zinc = np.sort(point.diagonals, axis=1)[:, -1]
-    shell = np.flatnonzero((on_zinc > 150) & (on_zinc < 300))
-    slots = NearPairs.of(point.closeness(), 16).slots[np.ix_(shell, shell)]
-    assert len(shell) == 4 and np.count_nonzero(slots) == 12
+    on_zinc = np.flatnonzero(point.diagonals.max(1) > 150)
+    assert len(on_zinc) > 3
+    assert point.closeness()[np.ix_(on_zinc, on_zinc)] == pytest.approx(1, abs=0.02)
