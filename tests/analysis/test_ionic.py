@@ -1,5 +1,7 @@
 """The ionic approximation, ligand radicals, and the check of NPL against the density."""
 
+from dataclasses import replace
+
 import pytest
 from pyscf import gto
 
@@ -62,3 +64,16 @@ def test_npl_says_when_bonds_pass_for_d_orbitals():
     with pytest.warns(gpuloc.GpulocWarning, match="5 filled d orbitals of Pt1.*has 3.*ibo"):
         analysed(mf, "npl")
     assert sum(o.kind == "metal d" for o in analysed(mf).orbitals) == 3
+
+
+def test_npl_says_when_two_donors_bonds_are_mixed():
+    mf = solved("TiH4", "hf")
+    clean = replace(
+        gpuloc.localize(mf.mol, mf.mo_coeff[:, mf.mo_occ > 0], method="ibo"), method="npl"
+    )
+    bonds = [o.index for o in gpuloc.analyze(clean).orbitals if o.kind == "σ"][:2]
+    coeff = clean.mo_coeff.copy()
+    coeff[:, bonds] = coeff[:, bonds] @ [[0.8, 0.6], [-0.6, 0.8]]
+    listed = f"orbitals {bonds[0] + 1}, {bonds[1] + 1} are spread over several donors of Ti1.*ibo"
+    with pytest.warns(gpuloc.GpulocWarning, match=listed):
+        gpuloc.analyze(replace(clean, mo_coeff=coeff))
