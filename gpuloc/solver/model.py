@@ -282,12 +282,14 @@ class NearModel(Model):
 
         def apply(vector: Array) -> Array:
             target, rho = pairs.gather(vector), radius / centre
-            change = solution = scale(target) / centre
+            change, kernel = scale(target) / centre, kernels(vector)
+            solution = change.copy()
             for _ in range(NEWTON.near_degree - 1):
-                residual = target - shift * solution + self.hessian(solution)
+                residual = kernel.shifted_residual(target, solution, self.hessian(solution), shift)
                 last, rho = rho, 1 / (2 * centre / radius - rho)
-                change = rho * last * change + 2 * rho / radius * scale(residual)
-                solution = solution + change
+                kernel.chebyshev_step(
+                    solution, change, scale(residual), rho * last, 2 * rho / radius
+                )
             out = as_contiguous(vector * between)
             put_where(out, places, solution, live)
             return out

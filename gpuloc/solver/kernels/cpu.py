@@ -74,6 +74,22 @@ def near_product(
     return halves - halves.take(mirrors) - curvatures * step
 
 
+def shifted_residual(
+    target: np.ndarray, solution: np.ndarray, image: np.ndarray, shift: float
+) -> np.ndarray:
+    """b − (shift − H) x, from b, x and their `image` H x."""
+    return np.asarray(target - shift * solution + image)
+
+
+def chebyshev_step(
+    solution: np.ndarray, change: np.ndarray, correction: np.ndarray, kept: float, taken: float
+) -> None:
+    """Mix `correction` into `change`, and add that to `solution`, both in place."""
+    change *= kept
+    change += taken * correction
+    solution += change
+
+
 def scale_modes(
     out: np.ndarray,
     vector: np.ndarray,

@@ -81,6 +81,18 @@ _NEAR_PRODUCT = Elementwise(
     "T out",
     "out = halves[i] - halves[mirror] - curvature * step;",
 )
+_SHIFTED_RESIDUAL = Elementwise(
+    "shifted_residual",
+    "T target, T solution, T image, T shift",
+    "T out",
+    "out = target - shift * solution + image;",
+)
+_CHEBYSHEV_STEP = Elementwise(
+    "chebyshev_step",
+    "T correction, T kept, T taken",
+    "T solution, T change",
+    "change = kept * change + taken * correction; solution += change;",
+)
 
 
 def _flat(*arrays: Array) -> list[Array]:
@@ -129,6 +141,16 @@ def rotate_pairs(tensor: Array, rotation: Array, pairs: Array, angles: Array) ->
 
 def near_product(blocks: Array, step: Array, mirrors: Array, curvatures: Array) -> Array:
     return _NEAR_PRODUCT((blocks @ step[:, :, None]).ravel(), mirrors, curvatures, step)
+
+
+def shifted_residual(target: Array, solution: Array, image: Array, shift: float) -> Array:
+    return _SHIFTED_RESIDUAL(target, solution, image, target.dtype.type(shift))
+
+
+def chebyshev_step(
+    solution: Array, change: Array, correction: Array, kept: float, taken: float
+) -> None:
+    _CHEBYSHEV_STEP(correction, *map(change.dtype.type, (kept, taken)), solution, change)
 
 
 def scale_modes(

@@ -42,6 +42,8 @@ def samples(dtype: Any, n: int, width: int, blocks: int = 3) -> dict[str, tuple[
         "rotate_pairs": (tensor, normal(blocks, m, m), pairs, normal(blocks, k)),
         "scale_modes": (out, normal(length), modes, normal(*places.shape), places, mirrors, n > 7),
         "near_product": (normal(n, m, m), normal(n, m), indices(n * m, n, m), normal(n, m)),
+        "shifted_residual": (normal(n, m), normal(n, m), normal(n, m), 0.3),
+        "chebyshev_step": (normal(n, m), normal(n, m), normal(n, m), 0.3, 0.8),
         "cg_direction": (state, normal(rows, width), direction, image, 0.1, 0.0, np.inf),
         "cg_step": (state, step, normal(rows, width), direction, image, bound),
     }
