@@ -42,7 +42,7 @@ def test_screened_operators_reach_the_dense_maximum(special, monkeypatch):
     monkeypatch.setattr(npl, "DENSE_WORK", 0)
     mol, coeff = special
     result = gpuloc.localize(mol, coeff)
-    assert result.storage == ("screened" if coeff.shape[1] > 2 else "dense")
+    assert result.storage == "screened"
     oracle.assert_maximum(oracle.operators(mol, result.mo_coeff, "npl"), result)
 
 

@@ -218,15 +218,15 @@ def test_a_molecule_with_one_maximum_has_no_rivals(method):
 
 
 def test_the_search_ends_on_the_same_orbitals_however_the_input_is_turned_or_mixed():
-    """The hybrids of chlorine's and sulfur's inner shells have several maxima under Boys."""
-    atoms = "S 0 0 0; Cl 0 0.1 2.03; O 1.62 0.1 -0.38; H 1.9 0.98 -0.1"
+    """The hybrids of zinc's and chlorine's shells have several maxima under Boys."""
+    atoms = "Zn 0 0 0; Cl 0 0 2.1; O 0.5 0 -1.7; H 1.2 0.6 -1.9"
     mol = gto.M(atom=atoms, basis="3-21g", verbose=0)
     turn = Rotation.from_rotvec([0.3, -1.1, 0.8]).as_matrix()
     moved = mol.set_geom_(mol.atom_coords("Angstrom") @ turn.T + [5, -8, 0], inplace=False)
     points, values = np.random.default_rng(0).normal(size=(40, 3)), []
     for own, places in ((mol, points), (moved, points @ turn.T + moved.atom_coord(0))):
-        coeff = scf.RHF(own).run(conv_tol=1e-12).mo_coeff[:, :21]
-        mixed = coeff @ ortho_group.rvs(21, random_state=len(values))
+        coeff = scf.RHF(own).run(conv_tol=1e-12).mo_coeff[:, :28]
+        mixed = coeff @ ortho_group.rvs(28, random_state=len(values))
         result = gpuloc.localize(own, mixed, method="boys")
         values.append(own.eval_gto("GTOval", places) @ result.mo_coeff)
     assert result.rivals or "search" in [step.phase for step in result.history]
