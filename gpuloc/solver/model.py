@@ -34,12 +34,14 @@ class Model:
     Attributes:
         zero_curvature: curvatures smaller than this count as zero.
         usual_iterations: `usual` of `conjugate_gradients`.
+        least_shift: stiffens every mode, so that the steps don't chase the products' rounding.
     """
 
     hessian: Callable[[Array], Array]
     modes: Modes
     zero_curvature: float
     usual_iterations: int
+    least_shift: float = 0.0
 
     def largest_angle(self, gradient: Array) -> float:
         """About the largest Newton step of a group's mode that is not flat."""
@@ -77,6 +79,7 @@ class Model:
         of a protein. `relative` and `largest` bound the gradient that the model leaves, and
         `shift` stiffens every mode.
         """
+        shift = max(shift, self.least_shift)
         step, increase = self._solve(gradient, radius, relative, largest, shift)
         return Proposal(step, *fetch(increase, maximum(step)))
 
@@ -110,7 +113,7 @@ class Model:
 
         solution = conjugate_gradients(
             damped,
-            self._preconditioner(zero + shift, within, between),
+            self._preconditioner(shift, within, between),
             target,
             relative=relative,
             largest=largest,
@@ -166,6 +169,7 @@ class WholeModel(Model):
             modes=modes,
             zero_curvature=zero_curvature,
             usual_iterations=NEWTON.expensive_products,
+            least_shift=zero_curvature,
             near=near,
         )
 
