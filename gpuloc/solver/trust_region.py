@@ -119,12 +119,14 @@ class TrustRegion:
         for members, turn in turns:
             rotation[:, members] = rotation[:, members] @ turn
         trial = walk.at(rotation, error)
+        gain = direct_increase(point, trial)
         # Early values are so rough that they hide the gain of a core shell's rotation.
-        gain, noise = direct_increase(point, trial), max(point.value_roundoff, trial.value_roundoff)
-        self._blocks_help = gain + noise > walk.resolution
-        if gain <= -noise:
+        if gain <= -max(point.value_roundoff, trial.value_roundoff):
+            self._blocks_help = False
             return False
         walk.accept(trial, "newton")
+        # Blocks are solved less accurately than the whole must be, so they end once they stall.
+        self._blocks_help = gain > walk.resolution or not walk.stalled
         return True
 
 
