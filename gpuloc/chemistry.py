@@ -17,8 +17,8 @@ METALS = frozenset(elements.ELEMENTS) - set(_NOT_METALS.split())
 DONORS = frozenset({"N", "O", "S", "Se", "F", "Cl", "Br", "I"})
 
 # How much longer than the sum of the covalent radii a bond may be: in general, from a metal to
-# one of `DONORS`, and from copper to sulfur, since methionine binds blue copper at up to 3.35 Å.
-SLACK, DONOR_SLACK, COPPER_SULFUR_SLACK = 0.4, 0.7, 1.0
+# one of `DONORS`, and from copper to sulfur, since methionine binds blue copper at up to 3.5 Å.
+SLACK, DONOR_SLACK, COPPER_SULFUR_SLACK = 0.4, 0.7, 1.15
 # An atom near a metal doesn't bind it if a neighbour's distance is below this share of its own,
 # both measured in sums of covalent radii. The outer oxygen of a bent O₂ is such an atom.
 BEHIND = 0.85

@@ -19,7 +19,7 @@ STRETCHED, SQUEEZED = 0.65, 0.65
 # Two metals, or two heavy atoms with no bond, are never nearer than this.
 CLASH = 1.9
 # A link between residues has the length of a single bond, to within this.
-_LINK = 0.3
+LINK = 0.3
 _LINEAR_METALS = ("Cu", "Ag", "Au", "Hg")
 
 
@@ -70,7 +70,7 @@ def unlisted_links(top: Topology, kept: set[int]) -> Iterator[tuple[str, bool]]:
         to_heme = "SG" in names and bool(names & {"CAB", "CAC"})
         if top.residue[a] == top.residue[b] or usual or to_heme or frozenset((a, b)) in top.links:
             continue
-        possible = bool(symbols & {"C", "S", "P"}) and abs(_excess(top, a, b)) < _LINK
+        possible = bool(symbols & {"C", "S", "P"}) and abs(_excess(top, a, b)) < LINK
         yield (
             f"{_apart(top, a, b)}, a bond that the entry doesn't list; {_mend(top, a, b)}",
             possible,

@@ -1,7 +1,8 @@
 """Choosing one consistent conformer among an entry's alternate locations.
 
 A letter names one conformer across all the residues that touch each other or bind one metal,
-whatever their numbers and names. Each such group takes one letter.
+whatever their numbers and names. Each such group takes one letter. Some entries give alternatives
+no letters, and show them only by partial occupancies.
 """
 
 from typing import Any
@@ -12,8 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from gpuloc.chemistry import METALS
-from gpuloc.structure.coordination import contacts
-from gpuloc.structure.residues import residue_numbers
+from gpuloc.structure.checks import CLASH, LINK, SQUEEZED
+from gpuloc.structure.coordination import contacts, covalent_radii
+from gpuloc.structure.residues import label, residue_numbers
 
 # Alternate atoms this near each other or one metal, in Å, depend on each other.
 TOUCHING = 3.2
@@ -68,4 +70,30 @@ def one_conformer(atoms: Any, wanted: str | None = None) -> Any:
     atoms = atoms.copy()
     atoms.altloc_id = letters
     atoms.set_annotation("rivals", rivals)
+    return atoms[keep]
+
+
+def without_overlaps(atoms: Any) -> Any:
+    """The atoms less each partly occupied hetero group that shares its place with a fuller one.
+
+    Only clashes with a metal's own residue are looked for, and a group with a metal comes first.
+    On the group that stays, the annotation `overlaps` names the one that was left out.
+    """
+    residues, is_metal = residue_numbers(atoms), np.isin(atoms.element, list(METALS))
+    has_metal, occupancy = np.isin(residues, residues[is_metal]), atoms.occupancy.round(2)
+    partial = (occupancy > 0) & (occupancy < 1) & atoms.hetero & (atoms.element != "H")
+    members = np.flatnonzero(partial & (atoms.res_name != "HOH"))
+    pairs = members[KDTree(atoms.coord[members]).query_pairs(CLASH, output_type="ndarray")]
+    keep, overlaps = np.ones(len(atoms), dtype=bool), np.full(len(atoms), "", dtype="U24")
+    for pair in pairs[np.lexsort(pairs.T)]:
+        a, b = sorted(pair, key=lambda atom: (~has_metal[atom], -occupancy[atom], atom))
+        length = np.linalg.norm(atoms.coord[a] - atoms.coord[b])
+        excess = length - covalent_radii(atoms.element[pair]).sum()
+        bond = (abs(excess) < LINK, excess > -SQUEEZED, False)[is_metal[pair].sum()]
+        rivals = residues[a] != residues[b] and occupancy[pair].sum() < 1.005
+        if rivals and has_metal[a] and not bond and keep[pair].all():
+            keep[residues == residues[b]] = False
+            overlaps[residues == residues[a]] = label(atoms, b)
+    atoms = atoms.copy()
+    atoms.set_annotation("overlaps", overlaps)
     return atoms[keep]

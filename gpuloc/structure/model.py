@@ -24,7 +24,7 @@ from gpuloc.structure import (
     sites,
     spins,
 )
-from gpuloc.structure.conformers import one_conformer
+from gpuloc.structure.conformers import one_conformer, without_overlaps
 from gpuloc.structure.coordination import turn_side_chains
 from gpuloc.structure.hydrogens import Hydrogen
 from gpuloc.structure.oxidation import Assumption, assume, ligand_charge
@@ -54,7 +54,8 @@ def tidied(entry: Entry, request: Request) -> Entry:
     atoms.hetero |= np.isin(atoms.res_name, [n for n, c in known.items() if c and not c.is_polymer])
     atoms, notes = crystal.unwrapped(one_conformer(atoms, request.altloc))
     defects.check_one_frame(atoms)
-    return replace(entry, atoms=without_excluded(atoms, request), notes=(*entry.notes, *notes))
+    atoms = without_overlaps(without_excluded(atoms, request))
+    return replace(entry, atoms=atoms, notes=(*entry.notes, *notes))
 
 
 def build(entry: Entry, request: Request) -> Structure:
@@ -225,6 +226,7 @@ def _charges(
     notes = protons.by_bond_length(top, charges) + protons.by_residue_name(top, charges)
     notes += protons.of_lone_oxygens(top, charges, assumed.waters)
     charges |= assumed.waters
+    notes += protons.on_strong_ions(top, charges)
     states = {ion.atom: ion.oxidation_state for ion in assumed.ions}
     before = ligand_charge(top, charges) + sum(states.values())
     # A doubt about an atom ends where the user has spoken of it.
@@ -257,6 +259,12 @@ def _conformer(top: Topology, kept: set[int], request: Request) -> list[str]:
     core = [atom for atom in kept if atom in top.donors or atom in top.bound_to]
     for other in sorted({*"".join(top.atoms.rivals[core])}) if request.altloc is None else ():
         notes.append(f"{DOUBT}the site has another conformer: --altloc {other}")
+    overlaps = {label(own, atom): other for atom, other in enumerate(own.overlaps) if other}
+    for stays, other in overlaps.items():
+        notes.append(
+            f"{DOUBT}{stays} and {other} overlap and are partly occupied, so only the first is "
+            f"kept; for the other: --exclude {stays}"
+        )
     return notes
 
 

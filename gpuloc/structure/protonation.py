@@ -11,6 +11,11 @@ from gpuloc.structure.residues import atom_label
 from gpuloc.structure.spins import is_transition_metal
 from gpuloc.structure.topology import VALENCE, Topology
 
+# These ions take no proton from a water that they bind. The small, highly charged ions of the
+# second set are as strong Lewis acids as the transition metals.
+_WEAK_IONS = frozenset({"Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba"})
+STRONG_IONS = frozenset({"Be", "Al", "Ga"})
+
 
 def formal_charges(top: Topology, kept: set[int]) -> dict[int, int]:
     """Of each kept atom that is no metal. The bonds of `top` move to the tautomer that is chosen.
@@ -112,6 +117,9 @@ def _drawn_charge(top: Topology, atom: int) -> int:
     if (elements == {"C", "O"} and (bare or by_carbon)) or (elements == {"C", "N"} and by_carbon):
         top.bonds[atom][pair[1]]["order"] = 3
         return {"C": -1, "N": 0, "O": 1}[symbol]
+    # It draws some waters on magnesium and the like as hydroxide, which they aren't at pH 7.
+    if symbol == "O" and not top.bonds[atom] and atom in top.bound_to and _on_weak_ions(top, atom):
+        return 0
     # In a metal's own residue, the dictionary shows which donors have hydrogens.
     own_donor = atom in top.bound_to and METALS.intersection(known.elements.values())
     if own_donor and not is_nitrosyl(top, atom) and (symbol in ("C", "N", "O") or excess <= 0):
@@ -122,6 +130,10 @@ def _drawn_charge(top: Topology, atom: int) -> int:
         return 0
     # A negative charge goes with the bond that a link to another residue adds.
     return max(known.charges[name], min(excess, 0))
+
+
+def _on_weak_ions(top: Topology, atom: int) -> bool:
+    return all(top.element[metal] in _WEAK_IONS for metal in top.bound_to[atom])
 
 
 def is_nitrosyl(top: Topology, atom: int) -> bool:
@@ -140,8 +152,10 @@ def _is_acid(top: Topology, atom: int, drawn: Mapping[int, int]) -> bool:
     if top.element[centre] == "S" and centre in top.bound_to and len(top.bonds[centre]) == 2:
         return True  # a sulfenate, as in nitrile hydratase
     oxygens = [other for other in top.bonds[centre] if top.element[other] == "O"]
-    # An ion such as bicarbonate is drawn as it is meant.
-    if any(drawn.get(other, 0) < 0 for other in oxygens):
+    # An ion such as bicarbonate is drawn as it is meant. A phosphate that is drawn with a bond to
+    # a metal of its own residue is not such an ion.
+    known = top.component(atom)
+    if known and any(drawn.get(a, 0) < 0 and known.charges.get(top.name[a]) for a in oxygens):
         return False
     return any(top.bonds[centre][other]["order"] == 2 for other in oxygens)
 
@@ -173,7 +187,8 @@ def _donor_charge(top: Topology, atom: int, charge: int) -> int:
     hydrogens = hydrogen_count(top, atom, charge)
     if not hydrogens or any(top.element[a] in METALS for a in top.siblings(atom)):
         return charge
-    acidic = sum(is_transition_metal(top.element[metal]) for metal in top.bound_to[atom])
+    metals = [top.element[metal] for metal in top.bound_to[atom]]
+    acidic = sum(is_transition_metal(metal) or metal in STRONG_IONS for metal in metals)
     conjugated = any(not top.is_saturated(other) for other in neighbours)
     if top.residue_name(atom) == "HOH":
         return -1 if acidic > 1 else 0
@@ -185,7 +200,7 @@ def _donor_charge(top: Topology, atom: int, charge: int) -> int:
         return charge - 1
     beside = {top.element[other] for other in neighbours}
     if symbol == "O":
-        early = any(top.element[metal] in ("V", "Mo", "W") for metal in top.bound_to[atom])
+        early = any(metal in ("V", "Mo", "W") for metal in metals)
         return charge - bool(acidic and (conjugated or beside & {"N", "O"} or early or acidic > 1))
     amide = len(neighbours) == 2 or bool(acidic and "S" in beside)
     return charge - (symbol == "N" and conjugated and amide)

@@ -6,7 +6,7 @@ Each function changes the formal charges in place, and the hydrogens follow from
 from collections.abc import Container, Mapping
 
 from gpuloc.errors import InputError
-from gpuloc.structure.protonation import hydrogen_count, is_base, put_hydrogen_on
+from gpuloc.structure.protonation import STRONG_IONS, hydrogen_count, is_base, put_hydrogen_on
 from gpuloc.structure.residues import atom_label, is_called, label
 from gpuloc.structure.spins import DOUBT, is_transition_metal
 from gpuloc.structure.topology import Topology
@@ -34,7 +34,7 @@ def by_bond_length(top: Topology, charges: dict[int, int]) -> list[str]:
         metal, *bridged = top.bound_to[atom]
         limits = _PROTONATED.get((top.element[metal], top.element[atom]))
         # A free oxyanion such as molybdate is drawn as it is meant.
-        free = len(top.donors[metal]) == 4 and set(top.donors[metal]) <= set(top.siblings(metal))
+        free = len(top.donors[metal]) == 4 and {metal, *top.donors[metal]} == {*top.siblings(metal)}
         if limits is None or bridged or top.bonds[atom] or free:
             continue
         length = top.distance(metal, atom)
@@ -75,6 +75,17 @@ def of_lone_oxygens(top: Topology, charges: dict[int, int], decided: Container[i
                 if abs(other - charges[atom]) == 1
             ]
     return notes
+
+
+def on_strong_ions(top: Topology, charges: Mapping[int, int]) -> list[str]:
+    """The doubt about each water or alcohol on aluminium or the like, which makes it an acid."""
+    names = [
+        atom_label(top.atoms, atom)
+        for atom in sorted(charges.keys() & top.bound_to.keys())
+        if top.element[atom] == "O" and not charges[atom] and hydrogen_count(top, atom, 0)
+        if any(top.element[metal] in STRONG_IONS for metal in top.bound_to[atom])
+    ]
+    return [f"{DOUBT}{name} may have lost a proton: --protonation '{name}=-1'" for name in names]
 
 
 def by_residue_name(top: Topology, charges: dict[int, int]) -> list[str]:

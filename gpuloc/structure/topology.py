@@ -184,7 +184,9 @@ class Topology:
                 for other in self.bonds[atom]
                 for margin in [0 if self.element[atom] == "C" != self.element[other] else 0.4]
             )
-            if not nearer and not self._is_displaced_water(atom):
+            # The centre of a sulfate has no lone pair, however near it comes.
+            full = self.element[atom] in DONORS and len(self.bonds[atom]) > 3
+            if not nearer and not full and not self._is_displaced_water(atom):
                 self.bind(metal, atom)
         for link in sorted(map(sorted, self.links)):
             for metal, atom in (link, link[::-1]):

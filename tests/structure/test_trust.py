@@ -23,7 +23,7 @@ SITES = {
     "rubredoxin": lambda: complex_of("FE", [CYS] * 4),
     "dismutase": lambda: complex_of("FE", [HIS, HIS, HIS, ASP, WATER]),
     "heme": lambda: heme([HIS, WATER]),
-    "blue copper": lambda: complex_of("CU", [HIS, HIS, CYS, ("MET", "SD", 3.1)]),
+    "blue copper": lambda: complex_of("CU", [HIS, HIS, CYS, ("MET", "SD", 3.45)]),
     "cubane": builders.cubane,
 }
 
@@ -125,6 +125,64 @@ def test_one_conformer_is_taken_across_residues_and_altloc_chooses_another(tmp_p
     assert "Zn" not in usual.symbols and any("occupancy of 0.70" in n for n in usual.notes)
     assert any("--altloc B" in note for note in doubts(usual))
     assert "Fe" not in other.symbols and other.charge == -2
+
+
+def test_overlapping_partial_metals_without_letters_are_alternatives(prepared):
+    atoms = complex_of("ZN", [CYS] * 4)
+    atoms.set_annotation("occupancy", np.ones(len(atoms)))
+    other = atoms[:1].copy()
+    other.res_id[:], other.coord = 20, other.coord + 0.2
+    other.res_name[:] = other.atom_name[:] = other.element[:] = "CO"
+    atoms.occupancy[0], other.occupancy[0] = 0.6, 0.4
+    model = prepared(concatenate([atoms, other]))
+    assert "Co" not in model.symbols and model.charge == -2
+    assert any(note.endswith("--exclude A:Zn1") for note in doubts(model))
+    assert "Co" in prepared(concatenate([atoms, other]), exclude=["A:Zn1"]).symbols
+    # Two metals that are both there most of the time are a defect, and no alternatives.
+    other.occupancy[0] = 0.9
+    with pytest.raises(InputError, match=r"0\.35 Å from"):
+        prepared(concatenate([atoms, other]))
+
+
+def test_a_partly_occupied_ligand_stays_on_its_partly_occupied_metal(prepared):
+    atoms = heme([HIS, ("CMO", "C", 1.75)])
+    atoms.set_annotation("occupancy", np.where(atoms.hetero, 0.5, 1))
+    assert "CMO" in {site.residue for site in prepared(atoms).sites}
+
+
+def test_water_between_zinc_and_aluminium_is_hydroxide(prepared):
+    atoms = complex_of("ZN", [("HOH", "O", 2.0), CYS, CYS, CYS])
+    axis, across = builders.TETRAHEDRON[0], builders.TETRAHEDRON[1:] + builders.TETRAHEDRON[0] / 3
+    fluoride = builders.residue("AF3")
+    fluoride.coord = 3.9 * axis + np.vstack([np.zeros(3), 1.75 * across])
+    fluoride.res_id[:], fluoride.chain_id[:], fluoride.bonds = 9, "Z", None
+    with pytest.warns(GpulocWarning, match="no family"):
+        assert prepared(concatenate([atoms, fluoride])).charge == 2 - 3 - 1
+        alone = prepared(concatenate([atoms[atoms.res_name == "HOH"], fluoride]))
+    assert alone.charge == 0 and any("Hoh2 O=-1" in note for note in doubts(alone))
+
+
+@pytest.mark.parametrize(
+    ("name", "bare", "waters"), [("ADW", ("O2B", "O3B"), ()), ("PTE", (), ("O1G", "O2G"))]
+)
+@pytest.mark.filterwarnings("ignore:The coordinates are missing")
+def test_the_dictionarys_hydroxides_on_a_cofactors_metals_are_not_believed(
+    name, bare, waters, prepared
+):
+    """Short bonds to tungsten make oxo groups, and what binds magnesium is water."""
+    atoms = builders.joined([builders.residue(name)])
+    for oxygen in bare:
+        (own,), (metal,) = (np.flatnonzero(atoms.atom_name == x) for x in (oxygen, "WB"))
+        arm = atoms.coord[own] - atoms.coord[metal]
+        atoms.coord[own] = atoms.coord[metal] + 1.72 * arm / np.linalg.norm(arm)
+    model = prepared(atoms, force=True)
+    places = {site.atom: at for site, at in zip(model.sites, model.coords, strict=True)}
+    hydrogens = model.coords[model.numbers == 1]
+    for oxygen in (*bare, *waters):
+        count = (np.linalg.norm(hydrogens - places[oxygen], axis=1) < 1.1).sum()
+        assert count == 2 * (oxygen in waters)
+    for phosphorus in model.coords[model.numbers == 15]:
+        assert np.linalg.norm(hydrogens - phosphorus, axis=1).min() > 2.35
 
 
 def test_a_link_adds_a_long_bond_and_options_add_and_remove_bonds_and_residues(tmp_path):

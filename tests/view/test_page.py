@@ -11,11 +11,13 @@ from PIL import Image
 from pyscf import gto
 
 import gpuloc
+from gpuloc.cli import main
 from gpuloc.reaction.path import Jump
 from gpuloc.view import cartoon
 from gpuloc.wavefunction import Site
 from tests.analysis import complexes
 from tests.reaction.paths import transfer
+from tests.structure import builders
 from tests.view.browser import CHROMIUM, Browser
 from tests.view.conftest import TITLE
 
@@ -69,6 +71,17 @@ def test_the_page_draws_a_lit_orbital_with_no_network(page, report):
     assert np.ptp(pixels[blue][:, 2]) > 60
     assert page.texts("#name") == ["C1–O2 π"] and "80%" in page.texts("#detail")[0]
     assert page.requests() == [report.as_uri()] and page.errors() == []
+
+
+def test_the_models_page_draws_its_caps_and_lists_its_doubts(browser, tmp_path):
+    entry = builders.write(tmp_path / "entry.pdb", builders.complex_of("FE", [builders.CYS] * 4))
+    path = tmp_path / "model.html"
+    assert main(["prepare", str(entry), "--html", str(path)]) == 0
+    browser.open(path)
+    red, green, blue = np.moveaxis(browser.screenshot("main").astype(int), -1, 0)
+    assert ((green > red + 80) & (green > blue + 40)).sum() > 200
+    assert any("--oxidation" in text for text in browser.texts("#doubts li"))
+    assert browser.requests() == [path.as_uri()] and browser.errors() == []
 
 
 def test_the_drawn_vertices_lie_on_the_orbitals_isosurface(page, formaldehyde):
