@@ -15,6 +15,8 @@ BASIS = "def2-svp"
 SMALL = ".sv"
 CLUSTER = "fe2s2_sch3_4_3minus"
 BROKEN_SYMMETRY = f"{CLUSTER}.broken"
+# These geometries serve other benchmarks. The second is a reaction path.
+NOT_SURVEYED = ("alanine_dipeptide", "iron_oxo_hat")
 
 
 class Missing(Exception):
@@ -34,7 +36,8 @@ class States:
         self._failed: set[str] = set()
 
     def geometries(self) -> dict[str, Path]:
-        return {path.stem: path for path in sorted((self.data / "geom").rglob("*.xyz"))}
+        paths = sorted((self.data / "geom").rglob("*.xyz"))
+        return {path.stem: path for path in paths if path.stem not in NOT_SURVEYED}
 
     def __getitem__(self, name: str) -> gpuloc.Wavefunction:
         if name not in self._loaded:
