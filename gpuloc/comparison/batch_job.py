@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from gpuloc import io
@@ -26,12 +27,14 @@ class Job:
 
     Attributes:
         frame: from 1.
-        key: a digest of the file's contents, the frame and the options.
+        contents: a digest of the file.
+        key: a digest of that, the frame and the options.
         model, scf, localize: the options of `prepare`, of the SCF and of `localize_scf`.
     """
 
     path: str
     frame: int
+    contents: str
     key: str
     model: dict[str, Any]
     scf: dict[str, Any]
@@ -56,9 +59,17 @@ def run(job: Job, device: str) -> list[Row]:
     return _rows(job, state, found, list(dict.fromkeys(said)))
 
 
+@lru_cache(maxsize=1)
+def _parsed(path: str, contents: str) -> Any:
+    """A worker keeps the last file of structures, or it would parse a trajectory for each frame."""
+    from gpuloc.io.entry import EntryFile
+    from gpuloc.io.structure import read_structures
+
+    return read_structures(path) if io.sniff(path) == "xyz" else EntryFile(path)
+
+
 def _wavefunction(job: Job, device: str) -> Any:
     from gpuloc import scf
-    from gpuloc.io.structure import read_structures
     from gpuloc.structure import prepare
 
     kind = io.sniff(job.path)
@@ -67,9 +78,9 @@ def _wavefunction(job: Job, device: str) -> Any:
         raise InputError(f"--{name.replace('_', '-')} applies to a PDB or mmCIF entry")
     if is_entry:
         state = {name: job.scf[name] for name in ("charge", "spin") if name in job.scf}
-        structure = prepare(job.path, frame=job.frame, **state, **job.model)
+        structure = prepare(_parsed(job.path, job.contents), frame=job.frame, **state, **job.model)
     elif kind == "xyz":
-        structure = read_structures(job.path)[job.frame - 1]
+        structure = _parsed(job.path, job.contents)[job.frame - 1]
     elif job.scf:
         raise InputError(
             f"--{min(job.scf).replace('_', '-')} applies to a structure, and this file has orbitals"

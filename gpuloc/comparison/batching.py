@@ -25,14 +25,14 @@ _INCIDENTAL = ("max_memory", "allow_long")
 
 def _frame_count(path: str) -> int:
     """1 for a file that can't be read, so that its one job names the cause."""
-    from gpuloc.io.entry import frame_count
+    from gpuloc.io.entry import EntryFile
     from gpuloc.io.structure import read_structures
 
     with suppress(GpulocError):
         if (kind := io.sniff(path)) == "xyz":
             return len(read_structures(path))
         if kind in ("pdb", "mmcif"):
-            return max(1, frame_count(path))
+            return max(1, EntryFile(path).frames)
     return 1
 
 
@@ -46,7 +46,7 @@ def _jobs(paths: list[str], *options: dict[str, Any]) -> list[Job]:
                 contents = hashlib.file_digest(file, "sha256").hexdigest()
         for frame in range(1, _frame_count(path) + 1):
             key = hashlib.sha256(f"{contents} {frame} {settings}".encode()).hexdigest()[:16]
-            jobs.append(Job(path, frame, key, *options))
+            jobs.append(Job(path, frame, contents, key, *options))
     return jobs
 
 

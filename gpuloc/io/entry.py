@@ -1,9 +1,13 @@
 """PDB and mmCIF files, read by biotite: one frame, with all its alternate locations."""
 
 import io
+import os
 import re
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import biotite
@@ -63,38 +67,61 @@ class Entry:
     unknown: Any = ()
 
 
+class EntryFile(os.PathLike[str]):
+    """A PDB or mmCIF file, gzipped or not, that is parsed once for all its frames.
+
+    It can stand wherever the path of an entry does.
+
+    Attributes:
+        frames: how many frames, or models, it holds.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        if (name := sniff(path)) not in ("pdb", "mmcif"):
+            raise InputError(f"{path}: this is a {name} file, not PDB or mmCIF")
+        self._path, lines = os.fspath(path), read_lines(path)
+        self._is_cif = any(line.text.startswith(("_atom_site.", "data_")) for line in lines)
+        self._read: Callable[[int | None], Entry]
+        with self._naming_errors():
+            if self._is_cif:
+                block = _block(lines)
+                self.frames, self._read = int(pdbx.get_model_count(block)), partial(_mmcif, block)
+            else:
+                frames = _frames(lines)
+                self.frames, self._read = len(frames), partial(_pdb, lines, frames)
+
+    def __fspath__(self) -> str:
+        return self._path
+
+    __str__ = __fspath__
+
+    def read(self, frame: int | None = None) -> Entry:
+        """One frame, counted from 1."""
+        with self._naming_errors():
+            entry = self._read(frame)
+            if not (np.abs(entry.atoms.coord) < FARTHEST).all():
+                raise InputError(f"a coordinate is missing, or beyond {FARTHEST:g} Å")
+            unknown = entry.atoms.element == "X"
+            if unknown.all():
+                raise InputError("has no atom of a known element")
+        return replace(entry, atoms=entry.atoms[~unknown], unknown=entry.atoms.coord[unknown])
+
+    @contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about fields that are absent, and not needed
+                yield
+        except InputError as error:
+            raise InputError(f"{self}: {error}") from None
+        except _LIBRARY_ERRORS as error:
+            kind = "mmCIF" if self._is_cif else "PDB"
+            raise InputError(f"{self}: is a damaged or cut-off {kind} file ({error})") from None
+
+
 def read_entry(path: PathLike, frame: int | None = None) -> Entry:
-    """Read a PDB or mmCIF file, gzipped or not. Frames are counted from 1."""
-    if (name := sniff(path)) not in ("pdb", "mmcif"):
-        raise InputError(f"{path}: this is a {name} file, not PDB or mmCIF")
-    lines = read_lines(path)
-    is_cif = any(line.text.startswith(("_atom_site.", "data_")) for line in lines)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about fields that are absent, and not needed
-            entry = (_mmcif if is_cif else _pdb)(lines, frame)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except _LIBRARY_ERRORS as error:
-        kind = "mmCIF" if is_cif else "PDB"
-        raise InputError(f"{path}: is a damaged or cut-off {kind} file ({error})") from None
-    if not (np.abs(entry.atoms.coord) < FARTHEST).all():
-        raise InputError(f"{path}: a coordinate is missing, or beyond {FARTHEST:g} Å")
-    unknown = entry.atoms.element == "X"
-    if unknown.all():
-        raise InputError(f"{path}: has no atom of a known element")
-    return replace(entry, atoms=entry.atoms[~unknown], unknown=entry.atoms.coord[unknown])
-
-
-def frame_count(path: PathLike) -> int:
-    """How many frames, or models, a PDB or mmCIF file holds."""
-    lines = read_lines(path)
-    if sniff(path) == "pdb":
-        return len(_frames(lines))
-    try:
-        return int(pdbx.get_model_count(_block(lines)))
-    except _LIBRARY_ERRORS as error:
-        raise InputError(f"{path}: is a damaged or cut-off mmCIF file ({error})") from None
+    """One frame of a PDB or mmCIF file, counted from 1."""
+    return (path if isinstance(path, EntryFile) else EntryFile(path)).read(frame)
 
 
 def _block(lines: list[Passage]) -> Any:
@@ -109,8 +136,7 @@ def _block(lines: list[Passage]) -> Any:
     return block
 
 
-def _mmcif(lines: list[Passage], frame: int | None) -> Entry:
-    block = _block(lines)
+def _mmcif(block: Any, frame: int | None) -> Entry:
     notes = _frame_note(frame, pdbx.get_model_count(block))
     atoms = pdbx.get_structure(
         block, model=frame or 1, altloc="all", extra_fields=["occupancy", "charge"]
@@ -193,8 +219,8 @@ def _frames(lines: list[Passage]) -> list[tuple[list[Passage], str]]:
     return frames
 
 
-def _pdb(lines: list[Passage], frame: int | None) -> Entry:
-    if not (frames := _frames(lines)):
+def _pdb(lines: list[Passage], frames: list[tuple[list[Passage], str]], frame: int | None) -> Entry:
+    if not frames:
         raise InputError("has no ATOM or HETATM records")
     notes = _frame_note(frame, len(frames))
     records, cell = frames[(frame or 1) - 1]

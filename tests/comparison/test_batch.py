@@ -8,12 +8,14 @@ import subprocess
 import sys
 
 import pytest
+from biotite.structure import stack
 from pyscf import gto
 from pyscf.tools import molden
 
 import gpuloc
 from gpuloc.cli import main
 from gpuloc.comparison.batch_job import Job, run
+from tests.structure import builders
 
 
 @pytest.fixture
@@ -53,6 +55,17 @@ def test_each_frame_of_a_trajectory_gets_a_row(tmp_path, monkeypatch):
     (tmp_path / "md.xyz").write_text("".join(f"2\n\nLi 0 0 0\nH 0 0 {z}\n" for z in (1.5, 1.7)))
     rows = gpuloc.batch(["md.xyz"], "out.csv", scf={"xc": "hf", "basis": "sto-3g"}, workers=1)
     assert [(row["frame"], row["mean_length"][:3]) for row in rows] == [("1", "1.5"), ("2", "1.7")]
+
+
+@pytest.mark.parametrize("suffix", ["pdb", "cif"])
+def test_a_worker_reads_an_entrys_trajectory_once(tmp_path, suffix):
+    lengths = [2.0, 2.2]
+    frames = stack([builders.complex_of("MG", [("HOH", "O", length)] * 6) for length in lengths])
+    path = builders.write(tmp_path / f"md.{suffix}", frames)
+    for frame, length in enumerate(lengths, 1):
+        (row,) = run(Job(str(path), frame, "", "", {}, {"scf": "xtb"}, {}), "cpu")
+        assert row["mean_length"] == pytest.approx(length, abs=0.01), row
+        path.write_bytes(path.read_bytes()[:600])
 
 
 @pytest.mark.slow
@@ -102,6 +115,6 @@ def test_another_file_is_not_overwritten(inputs, tmp_path):
 
 def test_a_job_on_virtual_orbitals_reads_them_all(inputs):
     options = {"orbitals": "virtual", "method": "boys"}
-    (row,) = run(Job(inputs[0], 1, "", {}, {}, options), "cpu")
+    (row,) = run(Job(inputs[0], 1, "", "", {}, {}, options), "cpu")
     (block,) = gpuloc.localize_scf(gpuloc.load(inputs[0]), **options).blocks
     assert row["value"] == pytest.approx(block.result.value)
