@@ -39,12 +39,18 @@ INLINE void add_potentials(double* sums, const Primitives& e, const double* nucl
         auto factor = [&](int x, int order) {
             return i[x] + j[x] ? e.e[x][i[x]][j[x]][order] : 1.;
         };
-        EACH_ORDER for (int t = 0; t <= i[0] + j[0]; ++t)
-            EACH_ORDER for (int u = 0; u <= i[1] + j[1]; ++u) {
-            double along_z = factor(2, 0) * r[hermite(t, u, 0)];
-            EACH_ORDER for (int v = 1; v <= i[2] + j[2]; ++v) along_z +=
-                factor(2, v) * r[hermite(t, u, v)];
-            sums[k] += factor(0, t) * factor(1, u) * along_z;
+        // The loops' bounds are constants. With bounds that are known only once the outer loops are
+        // unrolled, compiling for sm_100 and later takes minutes.
+        EACH_ORDER for (int t = 0; t <= TOP; ++t) {
+            if (t > i[0] + j[0]) continue;
+            EACH_ORDER for (int u = 0; u <= TOP; ++u) {
+                if (u > i[1] + j[1]) continue;
+                double along_z = factor(2, 0) * r[hermite(t, u, 0)];
+                EACH_ORDER for (int v = 1; v <= TOP; ++v) {
+                    if (v <= i[2] + j[2]) along_z += factor(2, v) * r[hermite(t, u, v)];
+                }
+                sums[k] += factor(0, t) * factor(1, u) * along_z;
+            }
         }
     });
 }

@@ -93,6 +93,7 @@ class _Electrons(NamedTuple):
     partial: bool = False
     repairs: Notes = ()
     notes: Notes = ()
+    from_xtb: bool = False
 
 
 def _census(contents: Contents, dialect: Dialect, sets: list[Orbitals]) -> Census:
@@ -148,14 +149,22 @@ def _whole_state(
         return None
     repairs += cores.describe(contents.elements, contents.charges.round(), charges)
 
-    # xtb's files don't name it, but no other program has raw primitives and no core at all.
+    # xtb's files don't name it, but no other program has raw primitives, a minimal basis and no
+    # core at all.
     cored = (charges < contents.charges)[contents.elements > 2]
-    xtb = dialect.raw and cored.size > 0 and bool(cored.all())
+    minimal = np.bincount([shell.atom for shell in contents.shells]).max() <= 3
+    xtb = dialect.raw and bool(minimal) and cored.size > 0 and bool(cored.all())
     sets, smearing = occupations.without_smearing(sets, expected=xtb)
     electrons, spin, guessed = occupations.electrons_and_spin(sets, contents.spin)
     charge, doubts = _net_charge(contents, charges, electrons)
     return _Electrons(
-        sets, charges, charge, spin, repairs=repairs + smearing + doubts, notes=guessed
+        sets,
+        charges,
+        charge,
+        spin,
+        repairs=repairs + smearing + doubts,
+        notes=guessed,
+        from_xtb=xtb,
     )
 
 
@@ -202,7 +211,8 @@ def assemble(readings: Iterable[Contents]) -> tuple[Wavefunction, Notes]:
     repairs = contents.repairs + dialect.repairs + found.repairs
     notes = repairs + notes + found.notes
     mixed = noncanonical if localized else ()
-    if not contents.literal and not any(noncanonical):
+    # xtb writes canonical orbitals alone, and no trial Fock matrix resembles its own.
+    if not (contents.literal or found.from_xtb or any(noncanonical)):
         noncanonical = tuple(localized_columns(mol, dialect.overlap, found.sets, found.partial))
     marks = {"partial": found.partial, "noncanonical": noncanonical, "mixed": mixed}
     return wavefunction(mol, found.sets, contents.title, notes, **marks), repairs

@@ -25,6 +25,8 @@ _MOST_FUNCTIONS = 300
 # this in the nearest of the trial Fock matrices, whichever functional made them.
 _COUPLED = 0.06
 _ECPS = ("def2-svp", "lanl2dz", "ccecp", "stuttgart", "crenbl", "crenbs")
+# An ECP hardly touches the functions of atoms beyond this many bohr, and its integrals are slow.
+_ECP_REACH = 7.0
 
 
 def _extent(mol: Any, overlap: np.ndarray, coeff: np.ndarray) -> float:
@@ -40,6 +42,7 @@ def _extent(mol: Any, overlap: np.ndarray, coeff: np.ndarray) -> float:
 def _core_hamiltonian(mol: Any) -> np.ndarray | None:
     """Files don't hold their ECPs, so one with the same core stands in. None if there is none."""
     hcore = mol.intor("int1e_kin") + mol.intor("int1e_nuc")
+    centres = mol.atom_coords()[mol._bas[:, gto.ATOM_OF]]
     for atom in range(mol.natm):
         symbol, charge = mol.atom_pure_symbol(atom), mol.atom_charge(atom)
         if not charge or not (core := gto.charge(symbol) - charge):
@@ -57,7 +60,11 @@ def _core_hamiltonian(mol: Any) -> np.ndarray | None:
             verbose=0,
             parse_arg=False,
         )
-        hcore += gto.conc_mol(mol, own).intor("ECPscalar", shls_slice=(0, mol.nbas) * 2)
+        near = np.linalg.norm(centres - mol.atom_coord(atom), axis=1) < _ECP_REACH
+        shells = mol.copy(deep=False)
+        shells._bas, aos = mol._bas[near], np.flatnonzero(near.repeat(np.diff(mol.ao_loc)))
+        both, within = gto.conc_mol(shells, own), (0, shells.nbas) * 2
+        hcore[np.ix_(aos, aos)] += both.intor("ECPscalar", shls_slice=within)
     return hcore
 
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from pyscf import gto
 
+import gpuloc
 from gpuloc import InputError
+from gpuloc.io.canonical import _core_hamiltonian
 from tests.io.samples import (
     WATER,
     assert_same,
@@ -94,6 +96,24 @@ def test_an_xtb_radical_has_valence_charges_and_whole_occupations(tmp_path):
     assert found.mol.atom_charges().tolist() == [6, 1]
     assert found.mo_occ[:5].tolist() == [2, 2, 2, 1, 0]
     assert (found.mol.charge, found.mol.spin) == (0, 1)
+
+
+@pytest.mark.skipif(not shutil.which("xtb"), reason="needs the xtb program")
+def test_xtbs_small_orbitals_in_a_cluster_keep_their_energies(tmp_path):
+    waters = (f"O {x} 0 0\nH {x + 0.96} 0 0\nH {x - 0.24} 0.93 0\n" for x in (0, 2.9))
+    (tmp_path / "a.xyz").write_text("6\n\n" + "".join(waters))
+    subprocess.run(["xtb", "a.xyz", "--molden"], cwd=tmp_path, check=True, capture_output=True)
+    found = load_quietly(tmp_path / "molden.input")
+    energies = gpuloc.localize_scf(found, method="boys").mo_energy
+    assert energies[:8].sum() == pytest.approx(found.mo_energy[:8].sum(), abs=1e-8)
+
+
+def test_the_trial_hamiltonian_has_each_ecp_as_far_as_it_reaches():
+    atoms = "I 0 0 0; H 0 0 1.6; I 0 4.2 0; H 0 4.2 1.6"
+    mol = gto.M(atom=atoms, basis="lanl2dz", ecp={"I": "lanl2dz"}, verbose=0)
+    bare = mol.copy()
+    bare._ecpbas = bare._ecpbas[:0]
+    np.testing.assert_allclose(_core_hamiltonian(bare), mol.RHF().get_hcore(), atol=1e-2)
 
 
 def fluoride(element, fluorines, core, charge):
