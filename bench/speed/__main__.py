@@ -195,12 +195,17 @@ def _checkout(commit):
 def _in_own_process(job, folder, cap):
     """Measure with the package in `folder`, which Python finds before any that is installed."""
     command = [sys.executable, "-m", "bench.speed.measure", json.dumps(job)]
+    kernels = inputs.CACHE.with_name("gpuloc-kernels")
+    compiled = set(kernels.glob("*.so"))
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=cap)
     except subprocess.TimeoutExpired:
         return {"cap": cap}
     if done.returncode:
         return {"failed": (done.stderr.strip().splitlines() or ["killed"])[-1]}
+    # Another commit compiles its kernels when it first needs them, which is no part of its time.
+    if set(kernels.glob("*.so")) - compiled:
+        return _in_own_process(job, folder, cap)
     row = json.loads(done.stdout.splitlines()[-1])
     if Path(row.pop("package")).resolve().parent != folder.resolve():
         raise SystemExit(f"Python imported another gpuloc than the one in {folder}")
