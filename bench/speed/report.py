@@ -8,7 +8,12 @@ from bench.speed.structures import SERIES
 
 PHASES = ("integrals", "start", "tournament", "gradients", "hessian", "blocks", "stability")
 PEERS = {"pyscf": "PySCF", "tblite": "tblite"}
-NAMES = {"ni_co4": "Ni(CO)₄", "boys": "Boys"}
+NAMES = {
+    "ni_co4": "Ni(CO)₄",
+    "boys": "Boys",
+    "variance": "variance",
+    "fourth-moment": "fourth moment",
+}
 
 
 def outcome(row):
